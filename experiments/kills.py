@@ -19,7 +19,7 @@ import torch
 import tvbo
 from experiments.resilience import outcome_of
 from tvbo.benchmarks import Benchmark
-from tvbo.study.store import Store
+from tvbo.storage.store import Store
 
 Point = tuple[float, ...]
 

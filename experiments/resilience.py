@@ -18,7 +18,7 @@ import numpy as np
 import tvbo
 from tvbo.benchmarks import Benchmark
 from tvbo.benchmarks.static import four_branch_margin
-from tvbo.report.result import plain
+from tvbo.results.result import plain
 
 
 def utilisation(seed: int, quick: bool = False, workers: int = 8) -> dict[str, Any]:

@@ -134,7 +134,7 @@ def test_bulk_prediction_mixes_no_devices(ones, monkeypatch, kernel):
 
 @pytest.mark.parametrize("problem", [over_time(), over_time(300)], ids=["eigen", "fourier"])
 def test_the_latent_map_and_the_weights_mix_no_devices(ones, problem):
-    latent = problem._latent(FAKE, 0.05)
+    latent = problem.latent_space(FAKE, 0.05)
     draw = latent.draw(ones(20, latent.dim))
     mixture = Mixture.blend([(0.5, nominal(latent)), (0.5, nominal(latent, 2.0))])
     weights = mixture.log_weights(draw.u[:, :1], latent.process_scores(draw))

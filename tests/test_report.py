@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import tvbo
-from tvbo.report.progress import progress_line
-from tvbo.report.result import result_from_dict
+from tvbo.results.progress import progress_line
+from tvbo.results.result import result_from_dict
 
 STEP = {"calls": 10, "pf": 2e-3, "lower": 1e-3, "upper": 4e-3}
 STATIC = tvbo.Result(

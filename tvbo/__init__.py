@@ -15,11 +15,11 @@ from tvbo.problem import (
     normal,
     weibull,
 )
-from tvbo.report.result import Result
-from tvbo.study.command import Command, CommandError
-from tvbo.study.run import Trial
+from tvbo.results.result import Result
+from tvbo.simulators.command import Command, CommandError
+from tvbo.storage.run import Trial
+from tvbo.storage.store import StoreError
 from tvbo.study.solve import failure_probability, optimize
-from tvbo.study.store import StoreError
 from tvbo.study.study import NotConvergedWarning, Study
 
 __all__ = [

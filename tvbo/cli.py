@@ -9,10 +9,10 @@ from importlib.metadata import version
 from pathlib import Path
 
 from tvbo import benchmarks
-from tvbo.report.summary import printable
-from tvbo.study import inspection
+from tvbo.results.summary import printable
+from tvbo.storage import inspection
+from tvbo.storage.store import Store
 from tvbo.study.options import METHODS
-from tvbo.study.store import Store
 from tvbo.study.study import NotConvergedWarning
 
 _PASSED_ON = ("method", "seed", "tolerance", "max_calls", "batch", "store", "device")

@@ -49,7 +49,7 @@ def sampled_cost(
     The model must broadcast its arguments, as the benchmarks' do.
     """
     problem, rng = benchmark.problem, np.random.default_rng(seed)
-    latent = problem._latent(torch.device("cpu"), tolerance=0.01)
+    latent = problem.latent_space(torch.device("cpu"), tolerance=0.01)
     blocks = torch.from_numpy(rng.standard_normal((paths, latent.dim))).split(_BLOCK)
     draws = [latent.draw(u) for u in blocks]
 

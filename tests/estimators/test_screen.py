@@ -7,8 +7,8 @@ from scipy import stats
 
 import tvbo
 from tvbo.estimators.limit_state import System
-from tvbo.estimators.margin_belief import MarginBelief
 from tvbo.estimators.sampler import Sampler
+from tvbo.estimators.surrogate_margins import SurrogateMargins
 from tvbo.models.predictor import Predictor
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.tensors import RandomStream
@@ -31,11 +31,13 @@ class UnexploredEnd(Predictor):
 
 def test_doubt_far_from_the_weakest_instant_is_counted():
     problem = tvbo.Problem(lambda load, t: 0, {"load": stats.norm()}, time=TIMES)
-    latent, stream = problem._latent(CPU, 0.05), RandomStream(0, CPU)
+    latent, stream = problem.latent_space(CPU, 0.05), RandomStream(0, CPU)
     sampler, space = Sampler(latent, stream), ArgumentSpace(problem.arguments, latent, [{}])
     system, units = System(["margin"], [(0,)]), torch.ones(1, dtype=torch.float64)
-    belief = MarginBelief(sampler, space, {}, [None], system, [UnexploredEnd()], units)
-    doubt = belief.doubt(sampler.population(belief.guide, 20_000), stream, None)
+    limit_state = SurrogateMargins(sampler, space, {}, [None], system, [UnexploredEnd()], units)
+    doubt = limit_state.uncertainty(
+        sampler.population(limit_state.predictive, 20_000), stream, None
+    )
     in_doubt = stats.norm.expect(lambda load: stats.norm.cdf((load - 17) / 8.01), ub=2)
     assert doubt.pf.item() == pytest.approx(stats.norm.sf(2), rel=0.03)
     assert doubt.misclassified.item() == pytest.approx(in_doubt, rel=0.05)

@@ -11,7 +11,7 @@ def latent_of():
     """The latent space of a problem with these inputs."""
 
     def build(inputs, tolerance=0.05, **options):
-        return tvbo.Problem(None, inputs, **options)._latent(CPU, tolerance)
+        return tvbo.Problem(None, inputs, **options).latent_space(CPU, tolerance)
 
     return build
 

@@ -223,7 +223,7 @@ OVERSIZED = [
 @pytest.mark.parametrize(("what", "build"), OVERSIZED)
 def test_sizes_past_a_limit(what, build):
     with pytest.raises(ValueError, match=f"at most [0-9,]+ {what}"):
-        build()._latent(torch.device("cpu"), 0.05)
+        build().latent_space(torch.device("cpu"), 0.05)
 
 
 @pytest.mark.parametrize("what", LIMITS)

@@ -51,7 +51,7 @@ def test_an_input_that_only_a_rate_names_is_no_argument():
         constraints={"wear": tvbo.Integral(rate=lambda m0, b, tp: m0 * b / tp, limit=1)},
     )
     assert problem.arguments == ["a", "hs"]
-    assert problem._modelled(["m0", "unused"]) == ["m0"]
+    assert problem.modelled_outputs(["m0", "unused"]) == ["m0"]
 
 
 @pytest.mark.parametrize(
@@ -67,6 +67,6 @@ def test_an_input_that_only_a_rate_names_is_no_argument():
 def test_descriptions_tell_problems_apart(change):
     given = {"inputs": {"a": stats.norm(), "b": stats.norm()}, "time": (0, 1)}
     problem, other = tvbo.Problem(None, **given), tvbo.Problem(None, **(given | change))
-    description = json.dumps(problem._description())
-    assert json.dumps(pickle.loads(pickle.dumps(problem))._description()) == description
-    assert json.dumps(other._description()) != description
+    description = json.dumps(problem.description())
+    assert json.dumps(pickle.loads(pickle.dumps(problem)).description()) == description
+    assert json.dumps(other.description()) != description

@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import tvbo
-from tvbo.methods.base import Method, Step, requests
+from tvbo.learning.task import Method, Step, requests
 
 
 def answer(study, sim, trials):

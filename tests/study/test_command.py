@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tvbo.study.command import Command, CommandError
+from tvbo.simulators.command import Command, CommandError
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="the stand-in solvers are POSIX tools")
 

@@ -61,7 +61,7 @@ def test_repeats_that_disagree_are_averaged(sim):
     table = {"a": [1, 1, 2], "b": [0, 0, 0], "margin": [1.0, 3.0, 1.0]}
     study = sim.study(data=table)
     assert not study.done
-    assert study._task.evidence.outputs["margin"].tolist() == [2.0, 1.0]
+    assert study._task.observed.outputs["margin"].tolist() == [2.0, 1.0]
 
 
 def test_a_budget_of_nothing_gives_the_estimate_from_the_data(sim):
@@ -109,7 +109,7 @@ def test_a_constant_needs_no_column_and_rows_at_another_value_are_not_learnt_fro
     for table, used in [({}, 2), ({"b": [1.0, 2.0]}, 1)]:
         study = tvbo.Study(problem, data={"a": [0, 1], "margin": [3, 2]} | table)
         assert not study.done
-        assert len(study._task.evidence) == used
+        assert len(study._task.observed) == used
 
 
 @pytest.mark.parametrize(

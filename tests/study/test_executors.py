@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import tvbo
-from tvbo.study.store import Store
+from tvbo.storage.store import Store
 
 
 def margin(a, b):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import tvbo
-from tvbo.study.store import Store
+from tvbo.storage.store import Store
 
 
 def diverges_in(region, sim):

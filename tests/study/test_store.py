@@ -11,9 +11,9 @@ import pytest
 from scipy import stats
 
 import tvbo
-from tvbo.study import inspection
-from tvbo.study.answers import recall
-from tvbo.study.store import FORMAT_VERSION, Store
+from tvbo.storage import inspection
+from tvbo.storage.answers import recall
+from tvbo.storage.store import FORMAT_VERSION, Store
 
 STORES = Path(__file__).parent / "stores"
 

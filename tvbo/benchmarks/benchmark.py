@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from tvbo.problem import Problem, SpectralProblem
-from tvbo.report.result import Result
+from tvbo.results.result import Result
 from tvbo.study.solve import failure_probability, optimize
 
 

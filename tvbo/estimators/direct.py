@@ -18,7 +18,7 @@ from tvbo.estimators.sampler import NEGLIGIBLE, Sampler
 from tvbo.problem import Problem, SpectralProblem, checks
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.base import BaseProblem
-from tvbo.problem.inputs import Design
+from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import LatentSpace
 from tvbo.problem.outputs import evaluate
 from tvbo.tensors import TINY, RandomStream, choose_device, tensor
@@ -129,8 +129,8 @@ def constraint_probabilities(
     if isinstance(designs, Mapping) or not len(designs):
         raise TypeError('designs must be a list of designs, as in [{"d1": 5, "d2": 36}].')
     most = checks.whole(max_samples, "max_samples")
-    designs = [problem._checked_design(design or None, "designs") for design in designs]
-    latent = problem._latent(choose_device(device), checks.positive(tolerance, "tolerance"))
+    designs = [problem.checked_design(design or None, "designs") for design in designs]
+    latent = problem.latent_space(choose_device(device), checks.positive(tolerance, "tolerance"))
     space = ArgumentSpace(problem.arguments, latent, designs[:1])
     sampler, names = Sampler(latent, RandomStream(seed, latent.device)), list(problem.constraints)
     results = []
@@ -156,13 +156,13 @@ def _prepare(
     """The integrand on a grid that is fine enough, and a sampler for it."""
     if not isinstance(problem, Problem):
         raise TypeError("This estimator takes a Problem. Use constraint_probabilities.")
-    design, stream = problem._checked_design(at, "at"), RandomStream(seed, choose_device(device))
+    design, stream = problem.checked_design(at, "at"), RandomStream(seed, choose_device(device))
     allowed = checks.positive(tolerance, "tolerance") / 2
     for refinement in itertools.count():
-        whole = problem._latent(stream.device, allowed, refinement)
+        whole = problem.latent_space(stream.device, allowed, refinement)
         limit_state = _limit_state(problem, _shortened(whole, until), design, mode, stream)
         sampler = Sampler(limit_state.latent, stream)
-        refinable = problem._can_refine(whole)
+        refinable = problem.can_refine(whole)
         population = _settle(sampler, limit_state) if adapt or refinable else None
         if population is None or not refinable:
             break
@@ -195,17 +195,17 @@ def _limit_state(
         return sharp(torch.stack([margins[modes[i]] / units[i] for i in chosen], -1))
 
     event = None if mode is None else checks.one_of(mode, modes, "mode")
-    system = System(modes, problem._cut_sets(modes))
+    system = System(modes, problem.cut_sets(modes))
     return LimitState(latent, space, design, [event], system, index)
 
 
 def _run(problem: BaseProblem, points: Tensor) -> dict[str, Tensor]:
     outputs = evaluate(problem, points.flatten(end_dim=-2).cpu().numpy())
-    problem._modelled(list(outputs))
+    problem.modelled_outputs(list(outputs))
     for name, column in outputs.items():
         if np.isnan(column).any():
             raise ValueError(f"The model returned NaN for {name!r}, so no sample can be classed.")
-    problem._check_values({name: float(column.min()) for name, column in outputs.items()})
+    problem.check_values({name: float(column.min()) for name, column in outputs.items()})
     return {name: tensor(y, points.device).view(points.shape[:-1]) for name, y in outputs.items()}
 
 

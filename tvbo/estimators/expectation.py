@@ -11,7 +11,7 @@ from tvbo.estimators.integrand import Event, Integrand, Outcome
 from tvbo.problem import checks
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.constraints import Extreme, Integral
-from tvbo.problem.inputs import Design
+from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import Draw, LatentSpace
 from tvbo.problem.spectral import SpectralProblem
 from tvbo.tensors import rows_per_block, tensor
@@ -31,7 +31,7 @@ class Expectation(Integrand):
     ) -> None:
         super().__init__(latent, space, design, events)
         self.problem, self.outputs = problem, outputs
-        self.durations = tensor(problem._durations, latent.device)
+        self.durations = tensor(problem.durations, latent.device)
 
     def __call__(self, draw: Draw) -> Outcome:
         rows = rows_per_block(self.latent.instants, self.latent.device, 2**15)
@@ -55,7 +55,7 @@ class Expectation(Integrand):
         """One constraint's log probability per sample, from the inputs and outputs by name."""
         assert name is not None
         constraint = self.problem.constraints[name]
-        limit = self.problem._limit(name, design, self.latent.device)
+        limit = self.problem.limit_at(name, design, self.latent.device)
         if isinstance(constraint, Extreme):
             return laws.extreme(constraint, values, limit, durations).clamp(min=-1e100)
         total, *variance = (rate @ durations for rate in rates(name, constraint, values))

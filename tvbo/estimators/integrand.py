@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tvbo.problem.arguments import ArgumentSpace
-from tvbo.problem.inputs import Design
+from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import Draw, LatentSpace
 
 Event = str | None  # a failure mode or a constraint by name, or None for the whole system

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from tvbo.estimators.integrand import Event, Integrand, Outcome
 from tvbo.problem.arguments import ArgumentSpace
-from tvbo.problem.inputs import Design
+from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import Draw, LatentSpace
 from tvbo.problem.problem import CutSet
 

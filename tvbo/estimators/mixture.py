@@ -70,7 +70,7 @@ def nominal(latent: LatentSpace, scale: float = 1.0) -> Mixture:
     return Mixture(one.new_zeros(1, latent.score_dim), one * scale, (one * 0).long(), one)
 
 
-def scouts(latent: LatentSpace, stream: RandomStream) -> Mixture:
+def exploration(latent: LatentSpace, stream: RandomStream) -> Mixture:
     """Components far out along the axes and in random directions, to find new failure regions."""
     dim = latent.score_dim
     axes = torch.eye(dim, dtype=torch.float64, device=latent.device)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tvbo.estimators.integrand import Integrand, Population
-from tvbo.estimators.mixture import Mixture, fit_mixture, nominal, scouts
+from tvbo.estimators.mixture import Mixture, exploration, fit_mixture, nominal
 from tvbo.problem.latent import Draw, LatentSpace
 from tvbo.tensors import RandomStream, effective_size
 
@@ -43,34 +43,38 @@ class Sampler:
         if not self.latent.score_dim:
             return self.population(integrand, count)
         if not self._rounds:
-            self.mixture = self._with_scouts([(0.2, nominal(self.latent, 1.5))], share=0.7)
+            self.mixture = self._with_exploration([(0.2, nominal(self.latent, 1.5))], share=0.7)
         enough = _enough(count, len(integrand.events))
         for attempt in range(4 if self._rounds else 12):
             population = self.population(integrand, count)
             self.learn(population)
-            faint = _faint(population)
+            negligible = _negligible(population)
             sizes = effective_size(population.log_masses).tolist()
-            resolved = (size >= enough or faint[event] for event, size in enumerate(sizes))
-            # The first populations only find the way, and a faint event may be a lost one.
-            if all(resolved) and self._rounds > (4 if any(faint) else 1) and attempt >= all(faint):
+            resolved = (size >= enough or negligible[event] for event, size in enumerate(sizes))
+            # The first populations only find the way, and a negligible event may be a lost one.
+            if (
+                all(resolved)
+                and self._rounds > (4 if any(negligible) else 1)
+                and attempt >= all(negligible)
+            ):
                 break
         return population
 
     def learn(self, population: Population) -> None:
         """Move the density towards the failures in a population."""
         focus = [
-            (0.1 if faint else 1.0, self._focus(population, event))
-            for event, faint in enumerate(_faint(population))
+            (0.1 if negligible else 1.0, self._focus(population, event))
+            for event, negligible in enumerate(_negligible(population))
         ]
-        self.mixture = self._with_scouts(focus, share=0.2)
+        self.mixture = self._with_exploration(focus, share=0.2)
         self._rounds += 1
 
-    def _with_scouts(self, focus: list[tuple[float, Mixture]], share: float) -> Mixture:
+    def _with_exploration(self, focus: list[tuple[float, Mixture]], share: float) -> Mixture:
         # The nominal component bounds every weight, so the estimate's variance stays finite.
         return Mixture.blend(
             [
                 (0.95 - share, Mixture.blend(focus)),
-                (share, scouts(self.latent, self.stream)),
+                (share, exploration(self.latent, self.stream)),
                 (0.05, nominal(self.latent)),
             ]
         )
@@ -112,7 +116,7 @@ def _enough(samples: int, events: int) -> float:
     return min(0.04 * samples, 200) / events
 
 
-def _faint(population: Population) -> list[bool]:
+def _negligible(population: Population) -> list[bool]:
     return (population.log_masses.logsumexp(0) < math.log(NEGLIGIBLE)).tolist()
 
 

@@ -55,7 +55,7 @@ class Screen:
     def ranked_by(self, rank: Index) -> "Screen":
         """The same regression and plans, with the last word left to another index."""
         other = copy.copy(self)
-        other._rank = rank
+        other._rank = rank  # noqa: SLF001
         return other
 
     def doubting(self, index: Index) -> "Screen":
@@ -75,7 +75,7 @@ class Screen:
             lowest, column = index(points, term).amax(2).min(1)
             listed = index(own, term).amax(2).amin(1)
             instants.append(spots[0, column[(listed > 0) & (lowest < (listed - 1).clamp(max=6))]])
-        other._doubtful = torch.cat(instants) if any(map(len, instants)) else None
+        other._doubtful = torch.cat(instants) if any(map(len, instants)) else None  # noqa: SLF001
         return other
 
     def __call__(self, draw: Draw, values: Mapping[str, Tensor]) -> Tensor:

@@ -12,18 +12,18 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from acquisitions import ExpectedFeasibility, UFunction, ValueOfInformation
-from tvbo.methods.base import Learning, Method, Request, Step, Task, finish_pending, requests
-from tvbo.methods.conclusion import conclude, published_verdict
-from tvbo.methods.initial import first_runs
-from tvbo.methods.population import Census, GrowingPopulation, greedy, scores
-from tvbo.methods.surrogates import Fitted, Surrogates
+from tvbo.learning.conclusion import conclude, published_verdict
+from tvbo.learning.initial import first_runs
+from tvbo.learning.population import Classification, GrowingPopulation, greedy, scores
+from tvbo.learning.surrogates import Fitted, Surrogates
+from tvbo.learning.task import Learning, Method, Request, Step, Task, finish_pending, requests
 from tvbo.models.kernels import KERNELS
 from tvbo.models.predictor import ModelPredictor
 from tvbo.problem import checks
-from tvbo.report.result import Result
+from tvbo.results.result import Result
 from tvbo.tensors import normal_cdf
 
-_STEPS_PER_CENSUS = 5
+_STEPS_PER_SWEEP = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,11 +42,11 @@ class PopulationMethod(Method):
         checks.settings(self, kernel=KERNELS)
 
     @abstractmethod
-    def _score(self, fitted: Fitted, census: Census, pending: Tensor) -> Tensor:
-        """How much each of the census's points is worth running."""
+    def _score(self, fitted: Fitted, classified: Classification, pending: Tensor) -> Tensor:
+        """How much each of the least sure samples is worth running."""
 
     @abstractmethod
-    def _rule_met(self, fitted: Fitted, census: Census) -> str | None:
+    def _rule_met(self, fitted: Fitted, classified: Classification) -> str | None:
         """The stopping rule in words, if it holds."""
 
     def learn(self, task: Task) -> Learning:
@@ -58,26 +58,28 @@ class PopulationMethod(Method):
             return conclude(surrogates(), task.design)
 
         while True:
-            census = population.census(surrogates())
-            rule = self._rule_met(surrogates(), _runnable(task, census))
+            classified = population.classify(surrogates())
+            rule = self._rule_met(surrogates(), _runnable(task, classified))
             if rule is None:
                 # Between censuses of a large population, its doubtful members stand for it.
-                for _ in range(min(_STEPS_PER_CENSUS, census.size // 2**14)):
-                    fitted, open_ = surrogates(), _runnable(task, census)
+                for _ in range(min(_STEPS_PER_SWEEP, classified.size // 2**14)):
+                    fitted, open_ = surrogates(), _runnable(task, classified)
                     if self._rule_met(fitted, open_):
                         break
                     propose = partial(self._propose, task, fitted, open_)
-                    yield Step(propose, so_far, census.progress(fitted))
+                    yield Step(propose, so_far, classified.progress(fitted))
             elif (yield from finish_pending(task, so_far)):
                 continue
-            elif population.is_large_enough(census):
+            elif population.is_large_enough(classified):
                 return published_verdict(task, so_far(), rule)
-            elif not population.grow(census):
+            elif not population.grow(classified):
                 return replace(so_far(), reason=population.too_rare)
 
-    def _propose(self, task: Task, fitted: Fitted, census: Census, count: int) -> list[Request]:
-        rows = greedy(count, task, census.points, partial(self._score, fitted, census))
-        return requests(census.points[rows], purpose="refine")
+    def _propose(
+        self, task: Task, fitted: Fitted, classified: Classification, count: int
+    ) -> list[Request]:
+        rows = greedy(count, task, classified.points, partial(self._score, fitted, classified))
+        return requests(classified.points[rows], purpose="refine")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,14 +96,14 @@ class AKMCS(PopulationMethod):
     stop: Callable[[Tensor], bool] | None = None
     min_u: float = 2.0
 
-    def _score(self, fitted: Fitted, census: Census, pending: Tensor) -> Tensor:
-        return _by_mode(fitted, census, pending, lambda p: self.acquisition(p.model))
+    def _score(self, fitted: Fitted, classified: Classification, pending: Tensor) -> Tensor:
+        return _by_mode(fitted, classified, pending, lambda p: self.acquisition(p.model))
 
-    def _rule_met(self, fitted: Fitted, census: Census) -> str | None:
-        if self.stop is not None and len(census.points):
-            met = self.stop(self._score(fitted, census, census.points[:0]))
+    def _rule_met(self, fitted: Fitted, classified: Classification) -> str | None:
+        if self.stop is not None and len(classified.points):
+            met = self.stop(self._score(fitted, classified, classified.points[:0]))
             return "the stopping rule is met" if met else None
-        met = bool((census.indices(fitted) >= self.min_u).all())
+        met = bool((classified.indices(fitted) >= self.min_u).all())
         return f"U is at least {self.min_u:g} on the whole population" if met else None
 
 
@@ -116,12 +118,12 @@ class EFF(PopulationMethod):
     name = "eff"
     epsilon: float = 3e-4
 
-    def _score(self, fitted: Fitted, census: Census, pending: Tensor) -> Tensor:
-        values = _by_mode(fitted, census, pending, lambda p: ExpectedFeasibility(p.model))
-        return values / fitted.peaks[census.modes]
+    def _score(self, fitted: Fitted, classified: Classification, pending: Tensor) -> Tensor:
+        values = _by_mode(fitted, classified, pending, lambda p: ExpectedFeasibility(p.model))
+        return values / fitted.peaks[classified.modes]
 
-    def _rule_met(self, fitted: Fitted, census: Census) -> str | None:
-        met = (self._score(fitted, census, census.points[:0]) < self.epsilon).all()
+    def _rule_met(self, fitted: Fitted, classified: Classification) -> str | None:
+        met = (self._score(fitted, classified, classified.points[:0]) < self.epsilon).all()
         return f"the expected feasibility is below {self.epsilon:g} everywhere" if met else None
 
 
@@ -145,50 +147,51 @@ class VoI(PopulationMethod):
         if self.cost_weight > 1:
             raise ValueError(f"cost_weight must be at most 1, not {self.cost_weight}.")
 
-    def _score(self, fitted: Fitted, census: Census, pending: Tensor) -> Tensor:
+    def _score(self, fitted: Fitted, classified: Classification, pending: Tensor) -> Tensor:
         """The fall in the number of misclassified samples."""
-        count = min(self.candidates + len(pending), len(census.points))
-        rows = census.indices(fitted).topk(count, largest=False).indices
+        count = min(self.candidates + len(pending), len(classified.points))
+        rows = classified.indices(fitted).topk(count, largest=False).indices
         references = {
-            p: census.points[census.modes == i] for i, p in enumerate(fitted.predictors.values())
+            p: classified.points[classified.modes == i]
+            for i, p in enumerate(fitted.predictors.values())
         }
 
         def look_ahead(predictor: ModelPredictor) -> AcquisitionFunction:
             return ValueOfInformation(predictor.model, predictor.view(references[predictor]))
 
-        few = census.only(rows)
-        values = census.points.new_full((len(census.points),), -torch.inf)
+        few = classified.only(rows)
+        values = classified.points.new_full((len(classified.points),), -torch.inf)
         values[rows] = (
-            _by_mode(fitted, few, pending, look_ahead) * census.modes.bincount()[few.modes]
+            _by_mode(fitted, few, pending, look_ahead) * classified.modes.bincount()[few.modes]
         )
         return values
 
-    def _rule_met(self, fitted: Fitted, census: Census) -> str | None:
-        left = normal_cdf(-census.indices(fitted)).sum()
-        if len(census.points):
-            left = left - self._score(fitted, census, census.points[:0]).max()
+    def _rule_met(self, fitted: Fitted, classified: Classification) -> str | None:
+        left = normal_cdf(-classified.indices(fitted)).sum()
+        if len(classified.points):
+            left = left - self._score(fitted, classified, classified.points[:0]).max()
         # With no failure yet, the population must grow before the rule can mean anything.
-        met = left < max(census.failures, 1) * self.cost_weight * self.epsilon
+        met = left < max(classified.failures, 1) * self.cost_weight * self.epsilon
         return "one more run is not worth its cost" if met else None
 
 
-def _runnable(task: Task, census: Census) -> Census:
-    evidence = replace(task.evidence, pending=task.evidence.pending[:0])
-    rows = evidence.worth_running(census.points)
-    return census.only(rows)
+def _runnable(task: Task, classified: Classification) -> Classification:
+    observed = replace(task.observed, pending=task.observed.pending[:0])
+    rows = observed.worth_running(classified.points)
+    return classified.only(rows)
 
 
 def _by_mode(
     fitted: Fitted,
-    census: Census,
+    classified: Classification,
     pending: Tensor,
     build: Callable[[ModelPredictor], AcquisitionFunction],
 ) -> Tensor:
     """Score each point on the model of the mode that decides it."""
-    values = census.points.new_empty(len(census.points))
+    values = classified.points.new_empty(len(classified.points))
     for mode, predictor in enumerate(fitted.predictors.values()):
         assert isinstance(predictor, ModelPredictor)
-        rows = census.modes == mode
+        rows = classified.modes == mode
         if rows.any():
-            values[rows] = scores(build(predictor), predictor, census.points[rows], pending)
+            values[rows] = scores(build(predictor), predictor, classified.points[rows], pending)
     return values

@@ -182,7 +182,7 @@ class Kriging(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):
         X, y = self.train_inputs[0], self.train_targets
         # GPyTorch's setters leave a parameter's version as it was, so compare their values.
         key: list[Any] = torch.cat([p.detach().flatten() for p in self.parameters()]).tolist()
-        key += [(id(data), data._version, data.data_ptr()) for data in (X, y)]
+        key += [(id(data), data._version, data.data_ptr()) for data in (X, y)]  # noqa: SLF001
         if self._cache is None or self._cache[0] != key or X.requires_grad or y.requires_grad:
             variance = self.covar_module.outputscale.detach().double()
             noise = self.likelihood.noise.detach()[0] / variance - NUGGET

@@ -50,7 +50,7 @@ class GaussianProcess:
         self.X, self.y, self.correlation = X, y, correlation
         if correlation.noise is not None:
             noise = correlation.noise
-        extended = None if earlier is None else earlier._extended(X[len(earlier.X) :], noise)
+        extended = None if earlier is None else earlier._extended(X[len(earlier.X) :], noise)  # noqa: SLF001
         self.nugget: Tensor
         self.whitener: Tensor
         self.nugget, self.whitener = extended or _whitened(correlation(X, X), noise)

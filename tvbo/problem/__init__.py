@@ -1,9 +1,9 @@
 """What the user describes, and its map from standard normal space."""
 
 from tvbo.problem.constraints import Extreme, Integral
-from tvbo.problem.distributions import gumbel, lognormal, normal, weibull
+from tvbo.problem.inputs.distributions import gumbel, lognormal, normal, weibull
+from tvbo.problem.inputs.processes import Accumulated, PulseProcess, RandomProcess
 from tvbo.problem.problem import Problem
-from tvbo.problem.processes import Accumulated, PulseProcess, RandomProcess
 from tvbo.problem.spectral import SpectralProblem
 
 __all__ = [

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvbo.problem.inputs import Design
+from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import LatentSpace
 from tvbo.problem.marginals import REACH, Marginal
 from tvbo.tensors import RandomStream, View

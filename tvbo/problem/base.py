@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from tvbo.problem import checks
-from tvbo.problem.inputs import CPU, Design, Inputs
+from tvbo.problem.inputs.joint import CPU, Design, Inputs
 from tvbo.problem.latent import LatentSpace
 from tvbo.tensors import tensor
 
@@ -27,26 +27,28 @@ class BaseProblem(ABC):
         design: Mapping[str, tuple[float, float]] | None,
         vectorized: bool,
     ) -> None:
-        self._inputs = Inputs(inputs, correlation, design)
+        self.joint_inputs = Inputs(inputs, correlation, design)
         self.model, self.vectorized = model, bool(vectorized)
-        self.inputs, self.design = dict(inputs), self._inputs.bounds
-        self.correlation = self._inputs.correlation
+        self.inputs, self.design = dict(inputs), self.joint_inputs.bounds
+        self.correlation = self.joint_inputs.correlation
         self.arguments: list[str] = []
         self._start = 0.0
 
     @abstractmethod
-    def _latent(self, device: torch.device, tolerance: float, refinement: int = 0) -> LatentSpace:
+    def latent_space(
+        self, device: torch.device, tolerance: float, refinement: int = 0
+    ) -> LatentSpace:
         """The latent space. Continuous time gets a grid, halved `refinement` times over."""
 
     @abstractmethod
-    def _modelled(self, outputs: Sequence[str]) -> list[str]:
+    def modelled_outputs(self, outputs: Sequence[str]) -> list[str]:
         """Which of the model's outputs need a surrogate. Raises if one that is needed lacks."""
 
     @abstractmethod
     def _setting(self) -> dict[str, Any]:
         """The part of the description that is this kind of problem's own."""
 
-    def _check_values(self, outputs: Mapping[str, float]) -> None:  # noqa: B027
+    def check_values(self, outputs: Mapping[str, float]) -> None:  # noqa: B027
         """Raise if a finite output is impossible."""
 
     def _bind(self, columns: Iterable[str], used_elsewhere: Iterable[str] = ()) -> None:
@@ -66,9 +68,9 @@ class BaseProblem(ABC):
                     f"Nothing uses the input {name!r}. Remove it, or add it to the model's "
                     "arguments."
                 )
-        self._inputs.check(self._start)
+        self.joint_inputs.check(self._start)
 
-    def _checked_design(self, design: Design | None, what: str) -> dict[str, float]:
+    def checked_design(self, design: Design | None, what: str) -> dict[str, float]:
         if design is None and self.design:
             raise ValueError(
                 f"The problem has design variables, so pass {what}= with a value for each of "
@@ -90,7 +92,7 @@ class BaseProblem(ABC):
                 )
         return checked
 
-    def _description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, Any]:
         """Plain data that tells this problem from another. The model's code is no part of it."""
         scores = tensor([-2, 0, 1], CPU)
         inputs = {
@@ -99,7 +101,7 @@ class BaseProblem(ABC):
                 "rhythm": list(part.rhythm or ()),
                 "accumulated": part.accumulated,
             }
-            for name, part in self._inputs.typical.items()
+            for name, part in self.joint_inputs.typical.items()
         }
         return {
             "inputs": inputs,

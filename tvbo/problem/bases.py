@@ -9,7 +9,7 @@ from scipy import fft
 from torch import Tensor
 
 from tvbo.limits import check_limit
-from tvbo.problem.processes import Process, PulseProcess, RandomProcess
+from tvbo.problem.inputs.processes import Process, PulseProcess, RandomProcess
 from tvbo.tensors import tensor
 
 _NODE_LOSS = 0.1  # neighbouring EOLE nodes keep a correlation of at least 0.9

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from tvbo.limits import check_limit
-from tvbo.problem.inputs import Inputs
-from tvbo.problem.processes import PulseProcess, RandomProcess
+from tvbo.problem.inputs.joint import Inputs
+from tvbo.problem.inputs.processes import PulseProcess, RandomProcess
 
 
 def integration_grid(inputs: Inputs, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from tvbo.problem.bases import make_basis
 from tvbo.problem.grids import integration_grid
-from tvbo.problem.inputs import Design, Inputs
+from tvbo.problem.inputs.joint import Design, Inputs
+from tvbo.problem.inputs.processes import PulseProcess
 from tvbo.problem.marginals import Marginal, MarginalOverTime
-from tvbo.problem.processes import PulseProcess
 from tvbo.tensors import rows_per_block, tensor
 
 

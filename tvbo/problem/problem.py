@@ -10,8 +10,8 @@ import torch
 from tvbo.limits import check_limit
 from tvbo.problem import checks
 from tvbo.problem.base import BaseProblem, summary_of
+from tvbo.problem.inputs.processes import PulseProcess, RandomProcess
 from tvbo.problem.latent import LatentSpace
-from tvbo.problem.processes import PulseProcess, RandomProcess
 
 CutSet = tuple[int, ...]
 _FINEST_REFINEMENT = 1500  # instants; past this, what the grid misses goes into the interval
@@ -48,7 +48,7 @@ class Problem(BaseProblem):
     ) -> None:
         super().__init__(model, inputs, correlation, design, vectorized)
         self.time, self.system = _checked_time(time), _checked_system(system)
-        for name, part in self._inputs.typical.items():
+        for name, part in self.joint_inputs.typical.items():
             if time is None and (part.process or part.accumulated):
                 raise ValueError(f"Input {name!r} changes over time, so pass time=(start, end).")
         takes_t = model is not None and "t" in checks.required_names(model, "The model")
@@ -56,21 +56,23 @@ class Problem(BaseProblem):
             raise ValueError("The model has the argument 't', so pass time=(start, end).")
         self._start = 0.0 if time is None else float(self.time[0])
         self._bind([] if time is None else ["t"])
-        if not self._inputs.random:
+        if not self.joint_inputs.random:
             raise ValueError("No input is random. Give at least one a distribution.")
 
-    def _latent(self, device: torch.device, tolerance: float, refinement: int = 0) -> LatentSpace:
+    def latent_space(
+        self, device: torch.device, tolerance: float, refinement: int = 0
+    ) -> LatentSpace:
         times = self._grid(tolerance, refinement) if isinstance(self.time, tuple) else self.time
-        return LatentSpace(self._inputs, {} if times is None else {"t": times}, times, device)
+        return LatentSpace(self.joint_inputs, {} if times is None else {"t": times}, times, device)
 
-    def _can_refine(self, latent: LatentSpace) -> bool:
+    def can_refine(self, latent: LatentSpace) -> bool:
         return isinstance(self.time, tuple) and latent.instants < _FINEST_REFINEMENT
 
     def _grid(self, tolerance: float, refinement: int) -> np.ndarray:
         start, end = self.time
         # Without a process every path may peak at the same time, so a grid's errors do not average.
-        steps = 120.0 if any(part.process for part in self._inputs.typical.values()) else 480.0
-        for part in self._inputs.typical.values():
+        steps = 120.0 if any(part.process for part in self.joint_inputs.typical.values()) else 480.0
+        for part in self.joint_inputs.typical.values():
             if isinstance(part.process, RandomProcess):
                 # A grid misses about β²(1 − ρ)/12 of a smooth process's peaks, where ρ is the
                 # correlation over a step: half the tolerance at β = 6.
@@ -82,11 +84,11 @@ class Problem(BaseProblem):
         check_limit("instants", count + 1, "Shorten the time span, or give the instants yourself.")
         return np.linspace(start, end, count * 2**refinement + 1)
 
-    def _modelled(self, outputs: Sequence[str]) -> list[str]:
-        self._cut_sets(outputs)
+    def modelled_outputs(self, outputs: Sequence[str]) -> list[str]:
+        self.cut_sets(outputs)
         return list(outputs)
 
-    def _cut_sets(self, modes: Sequence[str]) -> list[CutSet]:
+    def cut_sets(self, modes: Sequence[str]) -> list[CutSet]:
         if self.system == "series":
             return [(i,) for i in range(len(modes))]
         if self.system == "parallel":

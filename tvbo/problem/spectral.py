@@ -10,7 +10,7 @@ from tvbo.limits import check_limit
 from tvbo.problem import checks
 from tvbo.problem.base import BaseProblem, summary_of
 from tvbo.problem.constraints import Extreme, Integral
-from tvbo.problem.inputs import CPU, Design, is_function
+from tvbo.problem.inputs.joint import CPU, Design, is_function
 from tvbo.problem.latent import LatentSpace
 from tvbo.problem.marginals import Marginal, as_marginal
 from tvbo.tensors import tensor
@@ -52,14 +52,14 @@ class SpectralProblem(BaseProblem):
         self.states = _checked_states(states)
         self.weights = _checked_weights(weights, max(map(len, self.states.values()), default=1))
         self.constraints = _checked_constraints(constraints)
-        for name, part in self._inputs.typical.items():
+        for name, part in self.joint_inputs.typical.items():
             if part.process or part.accumulated:
                 raise ValueError(f"Input {name!r} changes over time. Use states, or a Problem.")
         known = [*self.inputs, *self.design, *self.states]
         needed, in_rates = [], []
         for name, constraint in self.constraints.items():
-            for corner in self._inputs.corners():
-                self._limit(name, corner, CPU)
+            for corner in self.joint_inputs.corners():
+                self.limit_at(name, corner, CPU)
             if isinstance(constraint, Extreme):
                 needed += constraint.outputs
                 continue
@@ -67,26 +67,28 @@ class SpectralProblem(BaseProblem):
                 wanted = checks.required_names(function, f"A rate of {name!r}")
                 needed += [word for word in wanted if word not in known]
                 in_rates += checks.names_taken(function, [*known, *wanted], f"A rate of {name!r}")
-        self._needed = list(dict.fromkeys(needed))
+        self.needed_outputs = list(dict.fromkeys(needed))
         self._bind(self.states, in_rates)
 
     @property
-    def _durations(self) -> np.ndarray:
+    def durations(self) -> np.ndarray:
         """The time spent in each state that occurs at all."""
         return self.duration * self.weights[self.weights > 0]
 
-    def _limit(self, name: str, design: Design, device: torch.device) -> Marginal:
+    def limit_at(self, name: str, design: Design, device: torch.device) -> Marginal:
         limit, what = self.constraints[name].limit, f"The limit of {name!r}"
         if is_function(limit):
             limit = checks.ByName(limit, self.design, what)(design)
         return as_marginal(limit, what, device)
 
-    def _latent(self, device: torch.device, tolerance: float, refinement: int = 0) -> LatentSpace:
+    def latent_space(
+        self, device: torch.device, tolerance: float, refinement: int = 0
+    ) -> LatentSpace:
         table = {name: column[self.weights > 0] for name, column in self.states.items()}
-        return LatentSpace(self._inputs, table, None, device)
+        return LatentSpace(self.joint_inputs, table, None, device)
 
-    def _modelled(self, outputs: Sequence[str]) -> list[str]:
-        for name in self._needed:
+    def modelled_outputs(self, outputs: Sequence[str]) -> list[str]:
+        for name in self.needed_outputs:
             if name not in outputs:
                 raise ValueError(
                     f"A constraint needs the output {name!r}, which the simulator does not "
@@ -101,9 +103,9 @@ class SpectralProblem(BaseProblem):
                 function, [*outputs, *self.inputs, *self.design, *self.states], key
             )
         ]
-        return [name for name in outputs if name in self._needed or name in optional]
+        return [name for name in outputs if name in self.needed_outputs or name in optional]
 
-    def _check_values(self, outputs: Mapping[str, float]) -> None:
+    def check_values(self, outputs: Mapping[str, float]) -> None:
         for constraint in self.constraints.values():
             if isinstance(constraint, Extreme):
                 for name in (constraint.m0, constraint.m2):
@@ -119,7 +121,7 @@ class SpectralProblem(BaseProblem):
 
     def _constraint_summary(self, name: str) -> list[Any]:
         constraint = self.constraints[name]
-        limit = self._limit(name, self._inputs.middle, CPU).from_normal(tensor([-1, 1], CPU))
+        limit = self.limit_at(name, self.joint_inputs.middle, CPU).from_normal(tensor([-1, 1], CPU))
         if isinstance(constraint, Extreme):
             return [*limit.tolist(), *constraint.outputs, constraint.side, constraint.law]
         return [*limit.tolist(), len(constraint.functions)]

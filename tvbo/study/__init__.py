@@ -1,1 +1,1 @@
-"""Running a method: ask and tell, the loop, the store, executors and external programs."""
+"""Running a method: ask and tell, the loop, the options, and the two verbs."""

@@ -4,14 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from tvbo.learning.task import Task
 from tvbo.limits import check_limit
-from tvbo.methods.base import Task
+from tvbo.notices import warn
 from tvbo.problem import checks
 from tvbo.problem.base import MARGIN
-from tvbo.report.result import Result
-from tvbo.study.notices import warn
+from tvbo.results.result import Result
+from tvbo.storage.run import Run
 from tvbo.study.outcomes import flaw_in, named_outputs
-from tvbo.study.run import Run
 
 
 class Data:

@@ -1,4 +1,4 @@
-"""From a study's runs to the evidence that its method reads."""
+"""From a study's runs to the observations that its method reads."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,15 +8,15 @@ from statistics import fmean
 import numpy as np
 from torch import Tensor
 
-from tvbo.methods.base import Task
-from tvbo.methods.evidence import Evidence
+from tvbo.learning.observations import Observations
+from tvbo.learning.task import Task
 from tvbo.problem import Problem
+from tvbo.storage.run import Run
 from tvbo.study.ledger import Ledger
-from tvbo.study.run import Run
 from tvbo.tensors import tensor
 
 
-def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Evidence:
+def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Observations:
     arguments = task.problem.arguments
 
     def points(runs: Sequence[Run]) -> Tensor:
@@ -30,7 +30,7 @@ def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Evidence:
     if errors_are_failures and isinstance(task.problem, Problem) and names:
         runs = _with_errors_as_failures(runs, names)
     worked = _without_repeats([run for run in runs if run.outputs], arguments, names)
-    return Evidence(
+    return Observations(
         points=points(worked),
         outputs={name: tensor(_column(worked, name), task.device) for name in names},
         notes=[run.note for run in worked],

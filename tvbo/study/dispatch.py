@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from tvbo.notices import warn
 from tvbo.problem.base import MARGIN, BaseProblem
 from tvbo.problem.outputs import read_outputs
+from tvbo.storage.run import Run
 from tvbo.study.ledger import Ledger
-from tvbo.study.notices import warn
 from tvbo.study.outcomes import Judge
-from tvbo.study.run import Run
 
 Job = Sequence[Run]  # the runs of one call of the model
 _ATTEMPTS_ALONE = 2

@@ -3,11 +3,11 @@
 from collections import deque
 from contextlib import closing, nullcontext
 
-from tvbo.report.progress import Update, progress_line
-from tvbo.report.result import Result
+from tvbo.results.progress import Update, progress_line
+from tvbo.results.result import Result
+from tvbo.storage.store import StoreError
 from tvbo.study.dispatch import Dispatcher
 from tvbo.study.outcomes import Judge
-from tvbo.study.store import StoreError
 from tvbo.study.study import Study
 
 

@@ -6,14 +6,15 @@ from dataclasses import replace
 
 import torch
 
-from tvbo.methods.base import Learning, Step, Task
-from tvbo.report.result import Result
-from tvbo.study.answers import Answer, question_of, recall, remember
+from tvbo.learning.task import Learning, Step, Task
+from tvbo.notices import NotConvergedWarning, warn
+from tvbo.results.result import Result
+from tvbo.storage.answers import Answer, recall, remember
+from tvbo.storage.run import Run
 from tvbo.study.digest import digest
 from tvbo.study.ledger import Ledger
-from tvbo.study.notices import NotConvergedWarning, warn
 from tvbo.study.options import Options
-from tvbo.study.run import Run
+from tvbo.study.question import question_of
 from tvbo.tensors import RandomStream
 
 _HOPELESS_START = 6  # so many failed runs, with none that worked, mean a broken model
@@ -40,7 +41,7 @@ class Learner:
         self._step: Step | None = None
         self._finished_at_start = ledger.finished
         self._seen: int | None = None  # how many runs had finished when the method last looked
-        self._shown = self._tally  # the ledger as the task's evidence has it
+        self._shown = self._tally  # the ledger as the task's observations have it
         self.result: Result | None = None
 
     @property
@@ -98,9 +99,9 @@ class Learner:
     def _tally(self) -> tuple[int, int, int]:
         return len(self._ledger.runs), self._ledger.finished, len(self._ledger.spared)
 
-    def _show_evidence(self) -> None:
+    def _show_observations(self) -> None:
         self._shown = self._tally
-        self._task.evidence = digest(self._ledger, self._task, self._options.on_error == "failure")
+        self._task.observed = digest(self._ledger, self._task, self._options.on_error == "failure")
 
     @torch.no_grad()
     def _propose(self, count: int) -> list[Run]:
@@ -111,7 +112,7 @@ class Learner:
         while len(runs) < count and spared != len(ledger.spared):
             spared, wanted = len(ledger.spared), count - len(runs)
             if self._shown != self._tally:
-                self._show_evidence()
+                self._show_observations()
             runs += ledger.open(self._step.propose(wanted)[:wanted])
         return runs
 
@@ -125,10 +126,10 @@ class Learner:
     @torch.no_grad()
     def _resume_method(self) -> None:
         task, ledger = self._task, self._ledger
-        self._show_evidence()
+        self._show_observations()
         # The model's first run can overturn the outputs that were presumed of `data=`.
-        overturned = self._modelled and self._modelled != list(task.evidence.outputs)
-        self._modelled = list(task.evidence.outputs)
+        overturned = self._modelled and self._modelled != list(task.observed.outputs)
+        self._modelled = list(task.observed.outputs)
         if self._learning is None or overturned:
             task.stream = RandomStream([task.seed, 3, len(ledger.runs)], task.device)
             self._learning = self._options.method.learn(task)

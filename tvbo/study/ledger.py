@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from tvbo.methods.base import Request, Task
+from tvbo.learning.task import Request, Task
+from tvbo.storage.run import Run, columns
+from tvbo.storage.store import Store
 from tvbo.study.outcomes import flaw_in, modelled_outputs, presumed_outputs
-from tvbo.study.run import Run, columns
-from tvbo.study.store import Store
 
 
 class Ledger:

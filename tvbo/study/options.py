@@ -6,8 +6,8 @@ from os import PathLike
 from typing import Any
 
 from tvbo import methods
+from tvbo.learning.task import Method
 from tvbo.limits import check_limit
-from tvbo.methods.base import Method
 from tvbo.problem import checks
 
 METHODS: dict[str, type[Method]] = {

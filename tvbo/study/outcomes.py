@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from tvbo.methods.base import Task
+from tvbo.learning.task import Task
 from tvbo.problem import Problem
 from tvbo.problem.base import MARGIN
 from tvbo.problem.outputs import read_outputs
-from tvbo.study.run import Run
+from tvbo.storage.run import Run
 
 
 class Judge:
@@ -44,7 +44,7 @@ def flaw_in(outputs: Mapping[str, float], needed: Sequence[str], task: Task) -> 
         if not math.isfinite(outputs.get(name, math.nan)):
             return f"The model returned {outputs.get(name)} for {name!r}."
     try:
-        task.problem._check_values(outputs)
+        task.problem.check_values(outputs)
     except ValueError as impossible:
         return str(impossible)
     return None
@@ -57,14 +57,14 @@ def modelled_outputs(task: Task, outputs: Sequence[str]) -> list[str]:
             raise ValueError(f"The output {name!r} has the name of another column. Rename it.")
     if task.goal is not None and isinstance(task.problem, Problem):
         task.goal.check_modes(outputs)
-    return task.problem._modelled(outputs)
+    return task.problem.modelled_outputs(outputs)
 
 
 def named_outputs(task: Task) -> list[str]:
     """The outputs that constraints, cut sets and costs name, so that the model must have them."""
     problem = task.problem
     if not isinstance(problem, Problem):
-        return problem._needed
+        return problem.needed_outputs
     cut_sets = [] if isinstance(problem.system, str) else problem.system
     priced = [event for event in task.goal.events if event is not None] if task.goal else []
     return list(dict.fromkeys([*(mode for cut in cut_sets for mode in cut), *priced]))

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 from tvbo.problem import Problem, SpectralProblem
-from tvbo.problem.inputs import Design
-from tvbo.report.result import Result
+from tvbo.problem.inputs.joint import Design
+from tvbo.results.result import Result
 from tvbo.study.driver import DrivenStudy
 from tvbo.study.options import Options
 

@@ -4,19 +4,19 @@ import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from tvbo.methods.base import Task
-from tvbo.methods.goal import Goal
+from tvbo.learning.goal import Goal
+from tvbo.learning.task import Task
+from tvbo.notices import NotConvergedWarning
 from tvbo.problem import Problem, SpectralProblem, checks
-from tvbo.problem.inputs import Design
-from tvbo.report.result import Result
+from tvbo.problem.inputs.joint import Design
+from tvbo.results.result import Result
+from tvbo.storage.run import Run, Trial
+from tvbo.storage.store import Store
 from tvbo.study.data import Data
 from tvbo.study.learner import Learner
 from tvbo.study.ledger import Ledger
-from tvbo.study.notices import NotConvergedWarning
 from tvbo.study.options import Options
 from tvbo.study.outcomes import Judge
-from tvbo.study.run import Run, Trial
-from tvbo.study.store import Store
 from tvbo.tensors import choose_device
 
 __all__ = ["NotConvergedWarning", "Study"]
@@ -51,12 +51,12 @@ class Study:
                 raise ValueError(
                     "failure_cost, max_pf and start are for optimizing: pass cost too."
                 )
-            goal, design = None, problem._checked_design(at, "at")
+            goal, design = None, problem.checked_design(at, "at")
         else:
             if at is not None:
                 raise ValueError("at= fixes the design. To optimize from a design, pass start=.")
             goal = Goal(problem, cost, failure_cost, discount_rate, period, charge, max_pf)
-            design = problem._checked_design(start or problem._inputs.middle, "start")
+            design = problem.checked_design(start or problem.joint_inputs.middle, "start")
         seed = secrets.randbits(32) if chosen.seed is None else int(chosen.seed)
         device = choose_device(chosen.device)
         self._task = task = Task(
@@ -118,7 +118,7 @@ class Study:
         if path is None:
             return None
         problem = task.problem
-        store = Store.for_problem(path, problem._description(), problem.arguments, task.seed)
+        store = Store.for_problem(path, problem.description(), problem.arguments, task.seed)
         if self._options.seed is None:
             task.seed = store.seed
         return store

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tvbo.learning.conclusion import published_verdict
+from tvbo.learning.costing import unmet_bound
+from tvbo.learning.initial import box_plan, first_runs
+from tvbo.learning.task import Learning, Method, Task, finish_pending
 from tvbo.methods.ak_eco.cycles import Cycles
 from tvbo.methods.ak_eco.models import Augmented
-from tvbo.methods.base import Learning, Method, Task, finish_pending
-from tvbo.methods.conclusion import published_verdict
-from tvbo.methods.costing import unmet_bound
-from tvbo.methods.initial import box_plan, first_runs
 from tvbo.models.kernels import KERNELS
 from tvbo.problem import Integral, SpectralProblem, checks
 

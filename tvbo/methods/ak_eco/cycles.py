@@ -12,12 +12,12 @@ from torch import Tensor
 
 from tvbo.estimators.integration import Z95, integrate
 from tvbo.estimators.sampler import Sampler
+from tvbo.learning.costing import with_costs
+from tvbo.learning.goal import Goal
+from tvbo.learning.task import Request, Step, Task
 from tvbo.methods.ak_eco.models import Augmented, PaperIntegrand
-from tvbo.methods.base import Request, Step, Task
-from tvbo.methods.costing import with_costs
-from tvbo.methods.goal import Goal
-from tvbo.problem.inputs import Design
-from tvbo.report.result import Result
+from tvbo.problem.inputs.joint import Design
+from tvbo.results.result import Result
 
 _CANDIDATES = 48
 
@@ -161,8 +161,8 @@ class Cycles:
         )
 
     def _propose(self, due: list[str], done: Counter[str], count: int) -> list[Request]:
-        augmented, evidence, chosen = self.augmented, self.task.evidence, []
-        pending = augmented.extend(evidence.pending, [{}] * len(evidence.pending))
+        augmented, observed, chosen = self.augmented, self.task.observed, []
+        pending = augmented.extend(observed.pending, [{}] * len(observed.pending))
         for _ in range(count):
             name = min(due, key=done.__getitem__)
             if done[name] >= self._most:
@@ -185,6 +185,6 @@ class Cycles:
         values = augmented.criterion(name, points[rows], self.design, pending)
         values = (values * (log_density[rows] - log_density[rows].max()).exp()[:, None]).flatten()
         points = points[rows].flatten(end_dim=1)
-        allowed = self.task.evidence.worth_running(augmented.arguments(points))
+        allowed = self.task.observed.worth_running(augmented.arguments(points))
         allowed &= (points[:, None] != pending).any(2).all(1)
         return points[allowed][values[allowed].argmax()] if allowed.any() else None

@@ -12,13 +12,13 @@ from acquisitions import ExtremeCriterion, IntegralCriterion
 from tvbo.estimators import laws
 from tvbo.estimators.expectation import rates
 from tvbo.estimators.integrand import Integrand, Outcome
-from tvbo.methods.base import Request, Task
-from tvbo.methods.population import scores
-from tvbo.methods.surrogates import ModelFitter
+from tvbo.learning.population import scores
+from tvbo.learning.surrogates import ModelFitter
+from tvbo.learning.task import Request, Task
 from tvbo.models.predictor import ModelPredictor
 from tvbo.problem import Extreme, Integral, SpectralProblem, checks
 from tvbo.problem.arguments import ArgumentSpace
-from tvbo.problem.inputs import Design, Inputs
+from tvbo.problem.inputs.joint import Design, Inputs
 from tvbo.problem.latent import Draw, LatentSpace
 from tvbo.problem.marginals import Normal
 from tvbo.tensors import RandomStream, normal_cdf, tensor
@@ -30,7 +30,7 @@ class Augmented:
 
     def __init__(self, task: Task, problem: SpectralProblem, kernel: str) -> None:
         self.task, self.problem = task, problem
-        self.durations = tensor(problem._durations, task.device)
+        self.durations = tensor(problem.durations, task.device)
         self.limits = {
             name: f"limit of {name}"
             for name, constraint in problem.constraints.items()
@@ -84,9 +84,9 @@ class Augmented:
         return torch.stack(rows) if rows else self.space.low[None][:0]
 
     def fit(self) -> None:
-        evidence = self.task.evidence
-        points = self.extend(evidence.points, list(evidence.notes))
-        values = dict(zip(self.space.names, points.T, strict=True)) | dict(evidence.outputs)
+        observed = self.task.observed
+        points = self.extend(observed.points, list(observed.notes))
+        values = dict(zip(self.space.names, points.T, strict=True)) | dict(observed.outputs)
         durations = self.durations[self._states(points, self.space.names)]
         for name, constraint in self.problem.constraints.items():
             if isinstance(constraint, Extreme):
@@ -103,7 +103,7 @@ class Augmented:
         """The paper's integrand, from M at `samples × states`."""
         if name in self.limits:
             return laws.log_any(M.logsumexp(1))
-        limit = self.problem._limit(name, design, M.device)
+        limit = self.problem.limit_at(name, design, M.device)
         return laws.integral(M @ self.durations, None, limit, blur=0.05)
 
     def criterion(self, name: str, points: Tensor, design: Design, pending: Tensor) -> Tensor:
@@ -120,7 +120,7 @@ class Augmented:
         if name in self.limits:
             acquisition = ExtremeCriterion(model.model, states)
         else:
-            limit = self.problem._limit(name, design, points.device)
+            limit = self.problem.limit_at(name, design, points.device)
             if isinstance(limit, Normal) and not limit.std:
                 # A step has no slope to follow.
                 limit = Normal(limit.mean, abs(limit.mean) / 20 or 1.0)
@@ -147,7 +147,7 @@ class Augmented:
         constraint, problem = self.problem.constraints[name], self.problem
         if isinstance(constraint, Integral):
             known = [*problem.inputs, *problem.design, *problem.states]
-            offered = [*known, *(n for n in problem._needed if n not in known)]
+            offered = [*known, *(n for n in problem.needed_outputs if n not in known)]
             named = checks.names_taken(constraint.rate, offered, name)
             return [*problem.arguments, *(n for n in named if n in known)]
         return [*problem.arguments, self.limits[name]]

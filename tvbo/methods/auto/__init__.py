@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from tvbo.methods.auto.estimation import estimate
+from tvbo.learning.initial import first_runs
+from tvbo.learning.task import Learning, Method, Task
+from tvbo.methods.auto.estimation import learn_probability
 from tvbo.methods.auto.optimization import Optimization
-from tvbo.methods.base import Learning, Method, Task
-from tvbo.methods.initial import first_runs
 from tvbo.problem import Problem, SpectralProblem
 
 
@@ -22,5 +22,5 @@ class Auto(Method):
         dim = task.space.dim
         yield from first_runs(task, max(10, dim + 4 if task.goal is None else 3 * dim))
         if task.goal is None:
-            return (yield from estimate(task))
+            return (yield from learn_probability(task))
         return (yield from Optimization(task, task.goal).run())

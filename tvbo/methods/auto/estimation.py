@@ -6,44 +6,46 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from tvbo.learning.conclusion import assess, conclude, result_of
+from tvbo.learning.estimate import FLOOR, Estimate, Estimator
+from tvbo.learning.initial import wide_plan
+from tvbo.learning.surrogates import Surrogates
+from tvbo.learning.task import Learning, Request, Step, Task, finish_pending, requests
 from tvbo.methods.auto.enrichment import enrich, is_trusted
-from tvbo.methods.base import Learning, Request, Step, Task, finish_pending, requests
-from tvbo.methods.conclusion import assess, conclude, result_of
-from tvbo.methods.initial import wide_plan
-from tvbo.methods.surrogates import Surrogates
-from tvbo.methods.survey import FLOOR, Survey, Surveyor
 from tvbo.problem import Problem
-from tvbo.report.result import Result
+from tvbo.results.result import Result
 
 
-def estimate(task: Task) -> Learning:
-    surrogates, surveyor = Surrogates(task), Surveyor(task)
+def learn_probability(task: Task) -> Learning:
+    surrogates, estimator = Surrogates(task), Estimator(task)
     grid_checked_at, caution = 0, 1.0
 
     def so_far() -> Result:
         return conclude(surrogates(), task.design)
 
     while True:
-        survey = surveyor(surrogates(), task.design)
-        if _widths(survey).max() < 1 and len(task.evidence) > 1.3 * grid_checked_at:
-            survey, grid_checked_at = surveyor.on_fine_grid(survey), len(task.evidence)
-        trusted = is_trusted(task, survey, caution * _widths(survey))
-        if trusted and (finer := surveyor.on_fine_grid(survey)) is not survey:
-            survey, trusted = finer, is_trusted(task, finer, caution * _widths(finer))
+        estimate = estimator(surrogates(), task.design)
+        if _widths(estimate).max() < 1 and len(task.observed) > 1.3 * grid_checked_at:
+            estimate, grid_checked_at = estimator.on_fine_grid(estimate), len(task.observed)
+        trusted = is_trusted(task, estimate, caution * _widths(estimate))
+        if trusted and (finer := estimator.on_fine_grid(estimate)) is not estimate:
+            estimate, trusted = finer, is_trusted(task, finer, caution * _widths(finer))
         if not trusted:
-            yield from enrich(task, survey, caution * _widths(survey), so_far, survey.progress())
+            yield from enrich(
+                task, estimate, caution * _widths(estimate), so_far, estimate.progress()
+            )
             continue
-        if survey.interval[1].max() < FLOOR and _could_have_missed_failure(task):
-            yield Step(partial(_at_random, task), so_far, survey.progress())
+        if estimate.interval[1].max() < FLOOR and _could_have_missed_failure(task):
+            yield Step(partial(_at_random, task), so_far, estimate.progress())
             continue
         if (yield from finish_pending(task, so_far)):
             continue
 
-        slack = _scales(survey.pf) / survey.pf.clamp(min=FLOOR)
+        slack = _scales(estimate.pf) / estimate.pf.clamp(min=FLOOR)
         # Sampling may take the part of the tolerance that the surrogate has not used.
-        spare = task.surrogate_tolerance**2 - float(caution * _widths(survey).max()) ** 2
+        spare = task.surrogate_tolerance**2 - float(caution * _widths(estimate).max()) ** 2
         precision = (task.sampling_tolerance**2 + spare / 6) ** 0.5
-        assessment = assess(survey, slack * precision)
+        assessment = assess(estimate, slack * precision)
         if assessment.pf.max() < FLOOR:
             bound = float(assessment.upper.max())
             reason = f"no failure was found: the probability is below {bound:.1g}"
@@ -59,8 +61,8 @@ def estimate(task: Task) -> Learning:
 
 def _could_have_missed_failure(task: Task) -> bool:
     """A few runs can all miss a short peak, and leave the surrogate sure that there is none."""
-    evidence = task.evidence
-    tried = len(evidence) + len(evidence.pending) + len(evidence.failed)
+    observed = task.observed
+    tried = len(observed) + len(observed.pending) + len(observed.failed)
     return isinstance(task.problem, Problem) and tried < min(15 * task.space.dim, 60)
 
 
@@ -75,5 +77,5 @@ def _scales(pf: Tensor) -> Tensor:
     return torch.maximum(pf, pf.max() / 10).clamp(min=FLOOR)
 
 
-def _widths(survey: Survey) -> Tensor:
-    return torch.where(survey.interval[1] < FLOOR, 0, survey.half_widths / _scales(survey.pf))
+def _widths(estimate: Estimate) -> Tensor:
+    return torch.where(estimate.interval[1] < FLOOR, 0, estimate.half_widths / _scales(estimate.pf))

@@ -12,10 +12,10 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from tvbo.estimators.margin_belief import MarginBelief
-from tvbo.methods.base import Request, Task
-from tvbo.methods.initial import points_at
-from tvbo.methods.survey import FLOOR, Survey
+from tvbo.estimators.surrogate_margins import SurrogateMargins
+from tvbo.learning.estimate import FLOOR, Estimate
+from tvbo.learning.initial import points_at
+from tvbo.learning.task import Request, Task
 from tvbo.problem import Problem
 from tvbo.tensors import RandomStream
 
@@ -23,41 +23,41 @@ _SLACK = 0.2  # standard deviations of reach that are not worth a run
 SURPRISE = 0.25  # how far below its prediction a margin is a find, in typical margins
 
 
-def radius_that_matters(task: Task, survey: Survey) -> float:
+def radius_that_matters(task: Task, estimate: Estimate) -> float:
     """In standard deviations: failure beyond a plane further out is within the tolerance."""
-    return float(-special.ndtri(max(float(survey.pf.max()) * task.tolerance / 2, FLOOR)))
+    return float(-special.ndtri(max(float(estimate.pf.max()) * task.tolerance / 2, FLOOR)))
 
 
-def probes(task: Task, survey: Survey) -> list[Request]:
+def probes(task: Task, estimate: Estimate) -> list[Request]:
     """The probes still to be made, best first. Their notes let a find be pursued."""
-    evidence, dim = task.evidence, task.latent.score_dim
+    observed, dim = task.observed, task.latent.score_dim
     # Few dimensions can be covered in every direction; many, only along the axes.
     least = 2 * dim + 2 if dim <= 6 else min(10, 4 + dim // 3)
     # A margin that has been hard to learn is likelier to hide more, and can afford the search.
     # Runs that only kept workers busy do not count, or each batch would call for another.
-    most = max(least, min((len(evidence) - evidence.count("spare")) // 5, 5 * dim))
-    left = most - evidence.count("probe")
+    most = max(least, min((len(observed) - observed.count("spare")) // 5, 5 * dim))
+    left = most - observed.count("probe")
     if left <= 0 or not isinstance(task.problem, Problem):
         return []
     stream = RandomStream([task.seed, 1, 1], task.device)
-    radius = radius_that_matters(task, survey)
+    radius = radius_that_matters(task, estimate)
 
     def placed(scores: Tensor) -> tuple[Tensor, Tensor]:
         instants = stream.integers(task.latent.instants, len(scores))
-        return points_at(task, scores, instants, survey.design), instants
+        return points_at(task, scores, instants, estimate.design), instants
 
     whiten = _whitening(task, placed(stream.normal(max(256, 8 * dim), dim))[0])
-    failure = survey.population.log_masses[:, survey.pf.argmax()].softmax(0)
-    towards = failure @ survey.population.scores[:, survey.pf.argmax()]
+    failure = estimate.population.log_masses[:, estimate.pf.argmax()].softmax(0)
+    towards = failure @ estimate.population.scores[:, estimate.pf.argmax()]
     thorough = dim <= 6 or most - left >= least
     outward = _directions(towards, min(24 * dim, 300) if thorough else dim, stream)
     scores = radius * torch.cat([outward, 1.3 * outward, _corners(dim, stream)])
     candidates, instants = placed(scores)
-    margins = survey.fitted.margin(candidates)
+    margins = estimate.fitted.margin(candidates)
     safe, targets = margins > 0, candidates[: len(outward)]
     directions = torch.nn.functional.normalize(whiten(targets), dim=1)
     targets = targets[safe[: len(outward)]]
-    rows = (safe & evidence.worth_running(candidates)).nonzero()[:, 0]
+    rows = (safe & observed.worth_running(candidates)).nonzero()[:, 0]
     if not len(targets) or not len(rows):
         return []
 
@@ -66,9 +66,9 @@ def probes(task: Task, survey: Survey) -> list[Request]:
 
     wanted, offered = reach(targets).amax(0) - _SLACK, reach(candidates[rows])
     # A run deep inside a known failure region would hide another behind it.
-    telling = evidence.points[survey.fitted.observed_margins() > -0.05]
+    telling = observed.points[estimate.fitted.observed_margins() > -0.05]
     reached = reach(
-        torch.cat([telling, evidence.failed, evidence.pending, targets.mean(0)[None]])
+        torch.cat([telling, observed.failed, observed.pending, targets.mean(0)[None]])
     ).amax(0)
     chosen: list[int] = []
     while len(chosen) < left:
@@ -90,10 +90,10 @@ def probes(task: Task, survey: Survey) -> list[Request]:
     ]
 
 
-def found_nothing(survey: Survey) -> bool:
-    """Whether the runs since the survey were all probes, and each about as safe as predicted."""
-    fitted = survey.fitted
-    notes, margins = fitted.task.evidence.notes, fitted.observed_margins().tolist()
+def found_nothing(estimate: Estimate) -> bool:
+    """Whether the runs since the estimate were all probes, and each about as safe as predicted."""
+    fitted = estimate.fitted
+    notes, margins = fitted.task.observed.notes, fitted.observed_margins().tolist()
     since = list(zip(notes, margins, strict=True))[fitted.runs :]
     return bool(since) and all(
         "expected" in note and margin > max(0, note["expected"] - SURPRISE)
@@ -101,24 +101,26 @@ def found_nothing(survey: Survey) -> bool:
     )
 
 
-def witness(task: Task, survey: Survey) -> Tensor:
+def confirmation(task: Task, estimate: Estimate) -> Tensor:
     """A typical point of predicted failure, while no run has failed: until one does, the failure
     region is only the surrogate's word."""
-    evidence, belief, population = task.evidence, survey.belief, survey.population
-    event = int(survey.pf.argmax())
-    returned = sum(note.get("purpose") == "witness" for note in evidence.notes)
-    awaited = evidence.count("witness") > returned
-    if not isinstance(belief, MarginBelief) or survey.pf[event] < FLOOR or awaited:
-        return evidence.points[:0]
-    margins = torch.stack(list(evidence.outputs.values()), 1)
-    terms = belief.guide.system.terms(survey.events[event])
+    observed, limit_state, population = task.observed, estimate.limit_state, estimate.population
+    event = int(estimate.pf.argmax())
+    returned = sum(note.get("purpose") == "witness" for note in observed.notes)
+    awaited = observed.count("witness") > returned
+    if not isinstance(limit_state, SurrogateMargins) or estimate.pf[event] < FLOOR or awaited:
+        return observed.points[:0]
+    margins = torch.stack(list(observed.outputs.values()), 1)
+    terms = limit_state.predictive.system.terms(estimate.events[event])
     if any((margins[:, list(term)] <= 0).all(1).any() for term in terms):
-        return evidence.points[:0]
+        return observed.points[:0]
     sure = population.log_masses[:, event] + 20 * population.log_p[:, event]
-    points = belief.guide.points(population.draw[task.stream.resample(sure.softmax(0), 16)])
-    column = belief.guide.weakest(points, belief.guide.index).column[:, event]
+    points = limit_state.predictive.points(
+        population.draw[task.stream.resample(sure.softmax(0), 16)]
+    )
+    column = limit_state.predictive.weakest(points, limit_state.predictive.index).column[:, event]
     points = points[torch.arange(len(points), device=task.device), column]
-    return points[evidence.worth_running(points)][:1]
+    return points[observed.worth_running(points)][:1]
 
 
 def _whitening(task: Task, typical: Tensor) -> Callable[[Tensor], Tensor]:

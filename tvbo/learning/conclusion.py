@@ -1,0 +1,149 @@
+"""The final, precise integration of a surrogate, and the result made from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tvbo.estimators.integrand import Event, Population
+from tvbo.estimators.integration import Z95, Integrals, integrate
+from tvbo.estimators.passage import Passage
+from tvbo.estimators.surrogate_margins import SurrogateMargins
+from tvbo.learning.estimate import FLOOR, Estimate, Estimator, reported_events
+from tvbo.learning.surrogates import Fitted
+from tvbo.learning.task import Task
+from tvbo.problem import Problem
+from tvbo.problem.inputs.joint import Design
+from tvbo.results.result import Result
+from tvbo.tensors import TINY
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """All tensors are by event."""
+
+    estimate: Estimate
+    integrals: Integrals
+    passage: Passage | None
+    pf: Tensor
+    lower: Tensor
+    upper: Tensor
+    grid_error: Tensor  # the probability between the instants, which `pf` includes
+    crash_region: Tensor  # the probability of the region where runs fail
+
+    def shortfall(self, tolerance: float, scale: Tensor) -> str | None:
+        """Why an interval is wider than `tolerance · scale`, if one is."""
+        excess = (self.upper - self.lower) / 2 / scale.clamp(min=TINY)
+        event = excess.argmax()
+        if excess[event] <= tolerance:
+            return None
+        causes = {
+            self.crash_region[event] / 2: crash_reason(float(self.crash_region[event])),
+            self.grid_error[event] / 2: "failures slip between the instants of the finest grid",
+            Z95 * self.integrals.std_error[event]: "the failure region is too hard to sample",
+        }
+        return f"the interval is wider than the tolerance, because {causes[max(causes)]}"
+
+
+def crash_reason(probability: float) -> str:
+    return f"runs keep failing in a region of probability {probability:.2g}"
+
+
+def assess(estimate: Estimate, precision: float | Tensor) -> Assessment:
+    """Integrate the surrogate's mean until the sampling's 95 % half-width is `precision`."""
+    task, limit_state = estimate.fitted.task, estimate.limit_state
+    latent, crash_region = estimate.sampler.latent, task.observed.crash_region
+    unknown = estimate.pf.new_zeros(
+        2, len(estimate.pf)
+    )  # crash_region, and predicted failing or safe
+    passage = None
+    if isinstance(limit_state, SurrogateMargins):
+        passage = Passage(limit_state.plug_in, limit_state.rough_index, task.stream)
+
+    def visit(population: Population) -> None:
+        count = len(population.log_p)
+        if passage is not None:
+            passage.add(population, count // 2 if latent.instants == 1 else max(8, count // 32))
+        if crash_region is not None:
+            inside = crash_region(limit_state.predictive.points(population.draw)).any(1)
+            p = population.log_p.exp()
+            unknown.add_(population.log_weights.exp() * inside * count @ torch.stack([p, 1 - p]))
+
+    effort = min(25, max(1.0, (0.05 / task.tolerance) ** 2))
+    most = int(effort * min(1.5e6, max(6e4, 2e8 / (latent.instants + 100) / len(estimate.events))))
+    found = integrate(estimate.sampler, limit_state.plug_in, precision / Z95, most, visit)
+    unknown /= found.samples
+
+    continuous = isinstance(task.problem, Problem) and isinstance(task.problem.time, tuple)
+    missed = found.pf * (passage.grid_error if passage and continuous else 0)
+    pf = (found.pf + missed).clamp(max=1)
+    # The estimate's own estimate is rough, so carry its error over as a share, where it has one.
+    scale = torch.where(estimate.pf > 0, pf / estimate.pf, 1).clamp(0.5, 2)
+    other = torch.hypot(Z95 * found.std_error, missed / 2)
+    below, above = (torch.hypot((end - estimate.pf) * scale, other) for end in estimate.interval)
+    lower, upper = (pf - below - unknown[0]).clamp(min=0), (pf + above + unknown[1]).clamp(max=1)
+    if task.observed.errors_are_failures:
+        pf = (pf + unknown[1]).clamp(max=1)
+    upper = upper.clamp(min=FLOOR)
+    return Assessment(estimate, found, passage, pf, lower, upper, missed, unknown.sum(0))
+
+
+def result_of(assessment: Assessment) -> Result:
+    estimate, passage = assessment.estimate, assessment.passage
+    task, latent = estimate.fitted.task, estimate.sampler.latent
+    pf = dict(zip(estimate.events, assessment.pf.tolist(), strict=True))
+    main = max(reported_events(task), key=lambda event: pf[event])
+    row = estimate.events.index(main)
+    influence = assessment.integrals.influence[row]
+    shares = (influence / influence.sum().clamp(min=TINY)).tolist()
+    ranked = sorted(
+        zip([*latent.variables, *latent.processes], shares, strict=True), key=lambda p: -p[1]
+    )
+    result = Result(
+        pf=pf[main],
+        interval=(float(assessment.lower[row]), float(assessment.upper[row])),
+        importance=dict(ranked) if FLOOR < pf[main] < 0.999 else {},
+    )
+    if passage is None:
+        return replace(result, pf_by_mode={str(name): value for name, value in pf.items()})
+    modes = list(estimate.fitted.predictors)
+    pf |= {modes[0]: result.pf} if len(modes) == 1 else _other_modes(estimate, modes)
+    first = (result.pf * passage.first_modes[row]).tolist()
+    curve = result.pf * passage.first_instants[row].cumsum(0).cpu().numpy()
+    return replace(
+        result,
+        pf_by_mode={mode: pf[mode] for mode in modes},
+        pf_first_by_mode=dict(zip(modes, first, strict=True)),
+        times=latent.times,
+        pf_curve=None if latent.times is None else np.r_[curve[:-1].clip(max=result.pf), result.pf],
+    )
+
+
+def conclude(fitted: Fitted, design: Design) -> Result:
+    """The answer that a surrogate gives, with no verdict on it yet."""
+    estimator = Estimator(fitted.task)
+    estimator(fitted, design)
+    estimate = estimator.on_fine_grid(estimator(fitted, design))
+    return result_of(assess(estimate, fitted.task.sampling_tolerance))
+
+
+def published_verdict(task: Task, result: Result, rule: str) -> Result:
+    """The result of a published method whose stopping `rule` is met."""
+    low, high = result.interval
+    if task.observed.crash_region is not None and high - low > 2 * task.tolerance * result.pf:
+        return replace(result, reason=f"{rule}, but runs keep failing in a region that matters")
+    return replace(result, converged=True, reason=rule)
+
+
+def _other_modes(estimate: Estimate, modes: Sequence[str]) -> dict[Event, float]:
+    """Modes on their own, which may fail far from where the system does."""
+    task = estimate.fitted.task
+    events = [mode for mode in modes if mode not in estimate.events]
+    if not events:
+        return {}
+    other = Estimator(task, events)(estimate.fitted, estimate.design)
+    most = 200_000 if task.latent.instants == 1 else 6_000
+    found = integrate(other.sampler, other.limit_state.plug_in, task.tolerance / 4, most)
+    return dict(zip(events, found.pf.tolist(), strict=True))

@@ -1,0 +1,92 @@
+"""The total cost of an assessed design, and the result of an optimization."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tvbo.estimators.passage import Passage
+from tvbo.learning.conclusion import Assessment, result_of
+from tvbo.learning.goal import Goal
+from tvbo.problem.inputs.joint import Design
+from tvbo.results.result import Result
+
+AIM = 0.98  # of a bound on a probability, so that sampling error seldom carries a design over it
+Landscape = Callable[[Design], tuple[float, bool]]  # the total cost, and whether it is allowed
+
+
+def discounts(goal: Goal, passage: Passage | None, times: np.ndarray | None) -> np.ndarray:
+    """What each of the goal's events is charged on average, per unit of its cost."""
+    if passage is None:
+        return np.ones(len(goal.events))
+    return passage.first_instants[: len(goal.events)].cpu().numpy() @ goal.present_values(times)
+
+
+def charges(goal: Goal, assessment: Assessment) -> np.ndarray:
+    """Each event's cost per unit of probability. The goal's events must come first."""
+    estimate = assessment.estimate
+    return goal.prices(estimate.design) * discounts(
+        goal, assessment.passage, estimate.sampler.latent.times
+    )
+
+
+def with_costs(
+    result: Result,
+    goal: Goal,
+    design: Design,
+    charged: np.ndarray,
+    probabilities: np.ndarray,
+    landscape: Landscape,
+) -> Result:
+    """`probabilities` has rows for each event's estimate, lower end and upper end."""
+    pf, lower, upper = probabilities[:, : len(goal.events)]
+    cost = goal.cost(design)
+    parts = {"design": cost} | {
+        "failure" if event is None else f"failure by {event}": float(charge * p)
+        for event, charge, p in zip(goal.events, charged, pf, strict=True)
+        if charge
+    }
+    unit = dict(zip(goal.bounds, goal.unit(design), strict=True))
+    active = [
+        f"{name} {'>=' if share < 0.5 else '<='} {goal.bounds[name][int(share > 0.5)]:g}"
+        for name, share in unit.items()
+        if min(share, 1 - share) < 1e-3
+    ]
+    active += [
+        f"pf{'' if event is None else f' of {event}'} <= {goal.max_pf[event]:g}"
+        for event, p in zip(goal.events, pf, strict=True)
+        if event in goal.max_pf and p > 0.85 * goal.max_pf[event]
+    ]
+    return replace(
+        result,
+        design=dict(design),
+        cost=sum(parts.values()),
+        cost_interval=(float(cost + charged @ lower), float(cost + charged @ upper)),
+        cost_parts=parts,
+        active=active,
+        landscape={name: _slice(goal, design, name, landscape) for name in [*goal.bounds][:6]},
+    )
+
+
+def costed_result(goal: Goal, assessment: Assessment, landscape: Landscape) -> Result:
+    ends = np.array([row.tolist() for row in (assessment.pf, assessment.lower, assessment.upper)])
+    design, charged = assessment.estimate.design, charges(goal, assessment)
+    return with_costs(result_of(assessment), goal, design, charged, ends, landscape)
+
+
+def unmet_bound(goal: Goal, pf: np.ndarray, tolerance: float) -> str | None:
+    ratios = pf[: len(goal.events)] / goal.targets
+    if ratios.max() <= 1 + tolerance:
+        return None
+    event = goal.events[ratios.argmax()]
+    return (
+        f"no design meets max_pf{'' if event is None else f' for {event!r}'}: "
+        f"the safest one found is {ratios.max():.3g} times over it"
+    )
+
+
+def _slice(goal: Goal, design: Design, name: str, landscape: Landscape) -> dict[str, list[Any]]:
+    values = np.union1d(np.linspace(*goal.bounds[name], 25), design[name]).tolist()
+    cost, allowed = zip(*(landscape({**design, name: value}) for value in values), strict=True)
+    return {"values": values, "cost": list(cost), "allowed": list(allowed)}

@@ -1,0 +1,106 @@
+"""The probabilities at one design as the surrogate has them, with their uncertainty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from tvbo.estimators.integrand import Event, Population
+from tvbo.estimators.passage import grid_error
+from tvbo.estimators.sampler import Sampler
+from tvbo.estimators.surrogate import SurrogateLimitState
+from tvbo.estimators.surrogate_margins import SurrogateMargins
+from tvbo.estimators.uncertainty import Uncertainty
+from tvbo.learning.surrogates import Fitted
+from tvbo.learning.task import Task
+from tvbo.problem import Problem, SpectralProblem
+from tvbo.problem.inputs.joint import Design
+
+FLOOR = 1e-12  # a smaller probability is bounded, not estimated
+
+
+@dataclass(frozen=True)
+class Estimate:
+    fitted: Fitted
+    design: Design
+    events: Sequence[Event]
+    sampler: Sampler
+    limit_state: SurrogateLimitState
+    population: Population
+    uncertainty: Uncertainty
+
+    @property
+    def pf(self) -> Tensor:
+        return self.uncertainty.pf
+
+    @cached_property
+    def interval(self) -> tuple[Tensor, Tensor]:
+        return self.uncertainty.interval(self.sampler.stream)
+
+    @property
+    def half_widths(self) -> Tensor:
+        lower, upper = self.interval
+        return (upper - lower) / 2
+
+    def progress(self) -> dict[str, float]:
+        worst = self.pf.argmax()
+        lower, upper = (float(end[worst]) for end in self.interval)
+        return {"pf": float(self.pf[worst]), "lower": lower, "upper": upper}
+
+    def best_runs(self, count: int, urgency: Tensor) -> Tensor:
+        observed = self.fitted.task.observed
+        unseen = torch.cat([observed.points[self.fitted.runs :], observed.pending])
+        allowed = observed.worth_running(self.uncertainty.points)
+        return self.uncertainty.best_runs(count, unseen, urgency, allowed)
+
+
+class Estimator:
+    """Makes estimates one after another, each starting from the sampler of the last."""
+
+    def __init__(self, task: Task, events: Sequence[Event] | None = None) -> None:
+        self.task, self.events = task, events or reported_events(task)
+        self.sampler = Sampler(task.latent, task.stream)
+
+    def __call__(self, fitted: Fitted, design: Design, effort: int = 1) -> Estimate:
+        task = self.task
+        if self.sampler.latent is not task.latent:
+            self.sampler = Sampler(task.latent, task.stream)
+        instants = task.latent.instants
+        size = 4096 if instants == 1 else 2048 if instants < 5000 else 1024
+        if isinstance(task.problem, SpectralProblem):
+            size = 2048 if instants <= 16 else 1024 if instants <= 128 else 512
+        if self.sampler.is_cold and task.latent.times is not None:
+            # The screen of instants learns from paths near failure, so find some first.
+            self.sampler.adapt(
+                fitted.limit_state(self.sampler, design, self.events).predictive, size // 2
+            )
+        limit_state = fitted.limit_state(self.sampler, design, self.events)
+        population = self.sampler.adapt(limit_state.predictive, size * effort)
+        doubt = limit_state.uncertainty(population, task.stream, task.observed.crash_region)
+        return Estimate(fitted, design, self.events, self.sampler, limit_state, population, doubt)
+
+    def on_fine_grid(self, estimate: Estimate) -> Estimate:
+        """The estimate again on a finer grid, if failures slip between this one's instants."""
+        task, limit_state = self.task, estimate.limit_state
+        # A process's peaks fall anywhere between instants, so their loss can be extrapolated.
+        allowed = task.tolerance * (0.7 if task.latent.processes else 0.1)
+        while (
+            isinstance(task.problem, Problem)
+            and isinstance(limit_state, SurrogateMargins)
+            and task.problem.can_refine(task.latent)
+            and grid_error(
+                limit_state.predictive, limit_state.rough_index, estimate.population, task.stream
+            )
+            > allowed
+        ):
+            task.refine_time()
+            estimate = self(estimate.fitted, estimate.design)
+            limit_state = estimate.limit_state
+        return estimate
+
+
+def reported_events(task: Task) -> list[Event]:
+    """The events of which a result's `pf` is the likeliest."""
+    return [None] if isinstance(task.problem, Problem) else list(task.problem.constraints)

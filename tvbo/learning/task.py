@@ -1,0 +1,116 @@
+"""The contract between a study and a method.
+
+A method is a generator. It reads `task.observed`, yields a `Step` that can propose runs, and is
+resumed once the observations have changed. It never calls the simulator, and it can start from any
+observations: that is what makes batches, clusters and resuming work for all of them.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import torch
+from botorch.models.model import Model
+from torch import Tensor
+
+from tvbo.learning.goal import Goal
+from tvbo.learning.observations import Observations
+from tvbo.problem import Problem, SpectralProblem
+from tvbo.problem.arguments import ArgumentSpace
+from tvbo.problem.inputs.joint import Design
+from tvbo.results.result import Result
+from tvbo.tensors import RandomStream
+
+
+@dataclass(frozen=True)
+class Request:
+    point: Tensor  # the simulator's arguments
+    note: Mapping[str, Any]  # kept with the run, for the method to read back
+
+
+def requests(points: Tensor, **note: Any) -> list[Request]:
+    return [Request(point, note) for point in points]
+
+
+@dataclass(frozen=True)
+class Step:
+    propose: Callable[[int], list[Request]]  # up to so many runs, beside those now pending
+    conclude: Callable[[], Result] | None = None  # the answer, should the study stop here
+    progress: Mapping[str, float] | None = None  # pf, lower, upper and perhaps cost
+
+
+Learning = Generator[Step, None, Result]
+
+
+@dataclass
+class Task:
+    """The question, and everything known so far."""
+
+    problem: Problem | SpectralProblem
+    design: Design  # the one to assess; with a goal, the one to start from
+    goal: Goal | None
+    tolerance: float
+    batch: int
+    surrogate: Callable[[Tensor, Tensor], Model] | None
+    seed: int
+    device: torch.device
+    observed: Observations = field(init=False)
+    stream: RandomStream = field(init=False)
+
+    def __post_init__(self) -> None:
+        if not self.problem.arguments:
+            raise ValueError("The model takes no argument, so there is nothing to learn.")
+        self.latent = self.problem.latent_space(self.device, self.tolerance)
+        self.space = ArgumentSpace(self.problem.arguments, self.latent, self.designs)
+        self._refinement = 0
+
+    @property
+    def designs(self) -> Sequence[Design]:
+        """Designs that span those allowed."""
+        return [self.design] if self.goal is None else self.latent.inputs.corners()
+
+    @property
+    def sampling_tolerance(self) -> float:
+        """The part of the tolerance left to sampling error: more, where samples are whole paths."""
+        if not self.latent.processes:
+            return self.tolerance / 3
+        return self.tolerance * (0.5 if self.latent.instants < 3000 else 0.7)
+
+    @property
+    def surrogate_tolerance(self) -> float:
+        """The surrogate's part. The errors add in squares, with a little to spare for the grid."""
+        return (0.89 * self.tolerance**2 - self.sampling_tolerance**2) ** 0.5
+
+    def refine_time(self) -> None:
+        self._refinement += 1
+        self.latent = self.problem.latent_space(self.device, self.tolerance, self._refinement)
+
+
+def finish_pending(task: Task, conclude: Callable[[], Result]) -> Generator[Step, None, bool]:
+    """Wait for the runs in flight, which may yet overturn the answer. Tells if there were any."""
+    waited = False
+    while len(task.observed.pending):
+        waited = True
+        yield Step(lambda count: [], conclude)
+    return waited
+
+
+class Method(ABC):
+    """Decides which runs to make next, and when to stop."""
+
+    name: ClassVar[str]
+    solves: ClassVar[tuple[type, ...]] = (Problem,)
+    optimizes: ClassVar[bool] = False
+    default_budget: ClassVar[int] = 1000
+
+    @abstractmethod
+    def learn(self, task: Task) -> Learning: ...
+
+    def check(self, task: Task) -> None:
+        """Refuse, before any run, a task that the method is not made for."""
+        if not isinstance(task.problem, self.solves):
+            kind = type(task.problem).__name__
+            raise ValueError(f'The method "{self.name}" does not take a {kind}. Use "auto".')
+        if task.goal is not None and not self.optimizes:
+            raise ValueError(f'The method "{self.name}" does not optimize designs. Use "auto".')

@@ -1,0 +1,36 @@
+"""The data of a result. Its summary and its plots read these, and `Result` adds them on."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ResultFields:
+    pf: float
+    interval: tuple[float, float]
+    converged: bool = False
+    reason: str = ""
+    calls: int = 0
+    method: str = ""
+    pf_by_mode: dict[str, float] = field(default_factory=dict)
+    pf_first_by_mode: dict[str, float] = field(default_factory=dict)
+    importance: dict[str, float] = field(default_factory=dict)
+    times: np.ndarray | None = None
+    pf_curve: np.ndarray | None = None
+    design: dict[str, float] | None = None
+    cost: float | None = None
+    cost_interval: tuple[float, float] | None = None
+    cost_parts: dict[str, float] = field(default_factory=dict)
+    cost_evaluations: int | None = None
+    active: list[str] = field(default_factory=list)
+    landscape: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
+    runs: dict[str, np.ndarray] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    @property
+    def beta(self) -> float:
+        """The reliability index, −Φ⁻¹(pf)."""
+        return float(-special.ndtri(self.pf))

@@ -1,0 +1,89 @@
+"""What a study found."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from tvbo.results.fields import ResultFields
+from tvbo.results.summary import summarize
+
+if TYPE_CHECKING:
+    from os import PathLike
+
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result(ResultFields):
+    """The answer of a study. Fields that do not apply are None or empty.
+
+    Attributes:
+        pf: The failure probability over the whole life. For a `SpectralProblem`, that of the
+            constraint most likely to fail.
+        interval: Its 95 % interval, with the surrogate's and the sampling error together.
+        converged: Whether the method's stopping rule was met.
+        reason: Why the study stopped.
+        calls: The simulator runs that the study asked for, failed ones included.
+        method: The method's name.
+        pf_by_mode: The probability of each failure mode, or constraint, on its own.
+        pf_first_by_mode: `pf`, split by the mode that fails first.
+        importance: Each random input's share of the influence on failure, largest first.
+        times: The instants of `pf_curve`.
+        pf_curve: The probability of having failed by each of them.
+        design: The best design, from `optimize`.
+        cost: Its total cost.
+        cost_interval: The 95 % interval of that.
+        cost_parts: The total, split into `"design"` and each expected cost of failure.
+        cost_evaluations: How often the total cost was computed, on the surrogate.
+        active: The bounds and probability constraints that hold the design where it is.
+        landscape: The total cost along each design variable, through the best design.
+        runs: Columns of every finished run: the arguments, the outputs, and `"error"`.
+        history: The estimate as it stood after each step.
+    """
+
+    def plot(self, path: "str | PathLike[str] | None" = None) -> "Figure":
+        """Draw the convergence, and the curve and the cost landscape where there are any.
+
+        The figure is saved if a `path` is given. Otherwise `matplotlib.pyplot.show()` shows it.
+        """
+        from tvbo.results.plots import plot_result  # matplotlib is slow to import
+
+        return plot_result(self, path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data for `json.dump`. Numbers that are not finite become None."""
+        return plain({f.name: getattr(self, f.name) for f in fields(self)} | {"beta": self.beta})
+
+    def __repr__(self) -> str:
+        return summarize(self)
+
+
+def result_from_dict(data: dict[str, Any]) -> Result:
+    """The inverse of `to_dict`, for a result without runs."""
+    given = [f.name for f in fields(Result) if data.get(f.name) is not None]
+    known = {name: _with_nan(data[name]) for name in given}
+    arrays = {name: np.array(known[name]) for name in ("times", "pf_curve") if name in known}
+    pairs = {name: tuple(known[name]) for name in ("interval", "cost_interval") if name in known}
+    values: dict[str, Any] = {"pf": math.nan} | known | arrays | pairs
+    return Result(**values)
+
+
+def _with_nan(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_nan(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_with_nan(entry) for entry in value]
+    return math.nan if value is None else value
+
+
+def plain(value: Any) -> Any:
+    """Only what JSON has: arrays become lists, and numbers that are not finite None."""
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

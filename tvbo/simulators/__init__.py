@@ -1,0 +1,1 @@
+"""Running a simulator: external programs, their templates and outputs, and executors."""

@@ -1,0 +1,199 @@
+"""A study on disk: one SQLite file, whose values are JSON. docs/simulators.md gives the format."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+from tvbo.storage.database import StoreError, faults_of, transaction
+from tvbo.storage.encoding import decode_numbers, difference, encode
+from tvbo.storage.lock import Lock
+from tvbo.storage.run import Run
+
+__all__ = ["FORMAT_VERSION", "Store", "StoreError"]
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = 0x7476626F  # "tvbo"
+_SCHEMA = f"""
+    BEGIN IMMEDIATE;
+    PRAGMA application_id = {_APPLICATION_ID};
+    PRAGMA user_version = {FORMAT_VERSION};
+    CREATE TABLE IF NOT EXISTS meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS history (step INTEGER PRIMARY KEY, value TEXT NOT NULL);
+    CREATE TABLE IF NOT EXISTS runs (
+        id INTEGER PRIMARY KEY, imported INTEGER NOT NULL, inputs TEXT NOT NULL,
+        note TEXT NOT NULL, outputs TEXT, error TEXT, finished INTEGER
+    );
+"""
+_NEXT_FINISHED = "(SELECT coalesce(max(finished), 0) + 1 FROM runs)"
+
+
+class Store:
+    """Each operation is one transaction on its own connection, so any thread may call it.
+
+    Attributes:
+        arguments: The names of the simulator's arguments.
+        seed: The seed of the study that made the store.
+    """
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        """Open a store that exists, and check that all of it can be read."""
+        self.path = Path(path).expanduser().resolve()
+        self._lock = Lock(self.path.with_name(self.path.name + "-lock"))
+        if not self.path.is_file():
+            raise StoreError(f"There is no store at {self.path}.")
+        self._check_format()
+        with transaction(self.path) as db:
+            meta = {key: json.loads(value) for key, value in db.execute("SELECT * FROM meta")}
+            self._problem, self.seed = dict(meta["problem"]), int(meta["seed"])
+            self.arguments: list[str] = list(meta["arguments"])
+        self.runs()
+        self.history()
+
+    @classmethod
+    def for_problem(
+        cls, path: str | PathLike[str], problem: Mapping[str, Any], arguments: list[str], seed: int
+    ) -> Self:
+        """Open the store of the `problem` so described, or create it."""
+        path = Path(path).expanduser().resolve()
+        if not path.parent.is_dir():
+            raise StoreError(f"The store {path} cannot be made: there is no folder {path.parent}.")
+        _create_if_blank(path, {"problem": problem, "arguments": arguments, "seed": seed})
+        store = cls(path)
+        keys = difference(store._problem, problem)
+        if keys is not None or set(arguments) != set(store.arguments):
+            where = " / ".join(keys or ["the model's arguments"])
+            raise StoreError(
+                f"The store {path} belongs to another problem: they differ in {where}. "
+                "Use another file; data= can bring these runs along."
+            )
+        store.refuse_if_driven()
+        return store
+
+    def get(self, key: str) -> Any:
+        with transaction(self.path) as db:
+            row = db.execute("SELECT value FROM meta WHERE key = ?", [key]).fetchone()
+            return row and json.loads(row[0])
+
+    def put(self, key: str, value: Any) -> None:
+        row = [key, encode(value)]
+        with transaction(self.path) as db:
+            db.execute("INSERT OR REPLACE INTO meta VALUES (?, ?)", row)
+
+    def runs(self) -> list[Run]:
+        """The finished runs in the order they finished, then the pending ones."""
+        with transaction(self.path) as db:
+            rows = db.execute("SELECT * FROM runs ORDER BY finished IS NULL, finished, id")
+            return [self._run(*row[:-1]) for row in rows]
+
+    def add(self, runs: Sequence[Run]) -> list[Run]:
+        """Insert runs, and return them with their ids. No point is asked for twice."""
+        added = []
+        rows = [
+            (encode({name: run.inputs[name] for name in self.arguments}), encode(dict(run.note)))
+            for run in runs
+        ]
+        with transaction(self.path) as db:
+            for run, (inputs, note) in zip(runs, rows, strict=True):
+                cursor = db.execute(
+                    "INSERT INTO runs SELECT NULL, :imported, :inputs, :note, :outputs, :error, "
+                    f"CASE WHEN :imported THEN {_NEXT_FINISHED} END WHERE :imported OR "
+                    "NOT EXISTS (SELECT 1 FROM runs WHERE inputs = :inputs AND NOT imported)",
+                    {"imported": run.imported, "inputs": inputs, "note": note} | _outcome(run),
+                )
+                if cursor.rowcount:
+                    added.append(replace(run, id=cursor.lastrowid or 0))
+        return added
+
+    def finish(self, run: Run) -> bool:
+        """Record a pending run's outcome. False if it has one already."""
+        with transaction(self.path) as db:
+            cursor = db.execute(
+                f"UPDATE runs SET outputs = :outputs, error = :error, finished = {_NEXT_FINISHED} "
+                "WHERE id = :id AND finished IS NULL",
+                {"id": run.id} | _outcome(run),
+            )
+            return cursor.rowcount == 1
+
+    def reopen(self, ids: Sequence[int]) -> None:
+        """Make failed runs pending again."""
+        with transaction(self.path) as db:
+            statement = "UPDATE runs SET error = NULL, finished = NULL WHERE id = ?"
+            db.executemany(statement, [[i] for i in ids])
+
+    def history(self) -> list[dict[str, float]]:
+        with transaction(self.path) as db:
+            rows = db.execute("SELECT value FROM history ORDER BY step")
+            return [decode_numbers(value) for (value,) in rows]
+
+    def log(self, step: dict[str, float]) -> None:
+        with transaction(self.path) as db:
+            db.execute("INSERT INTO history VALUES (NULL, ?)", [encode(step)])
+
+    @property
+    def is_driven_elsewhere(self) -> bool:
+        with faults_of(self.path):
+            return self._lock.is_held_elsewhere
+
+    def refuse_if_driven(self) -> None:
+        if self.is_driven_elsewhere:
+            raise self._in_use()
+
+    @contextmanager
+    def driven(self) -> Iterator[None]:
+        """Keep other studies out."""
+        with faults_of(self.path):
+            if not self._lock.acquire():
+                raise self._in_use()
+        try:
+            yield
+        finally:
+            self._lock.release()
+
+    def _run(self, id_: int, imported: int, inputs: str, note: str, *outcome: str | None) -> Run:
+        point, (outputs, error) = decode_numbers(inputs), outcome
+        return Run(
+            id_,
+            {name: point[name] for name in self.arguments},
+            dict(json.loads(note)),
+            None if outputs is None else decode_numbers(outputs),
+            None if error is None else str(json.loads(error)),
+            bool(imported),
+        )
+
+    def _in_use(self) -> StoreError:
+        return StoreError(
+            f"The store {self.path} is in use by another live study. "
+            "Wait for that to end, or watch it with `tvbo show`."
+        )
+
+    def _check_format(self) -> None:
+        with transaction(self.path) as db:
+            if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+                raise StoreError(f"{self.path} is not a tvbo store. Use another file.")
+            version = db.execute("PRAGMA user_version").fetchone()[0]
+            if version > FORMAT_VERSION:
+                raise StoreError(
+                    f"The store {self.path} has format {version}, which is newer than this tvbo "
+                    f"(format {FORMAT_VERSION}). Upgrade tvbo."
+                )
+            if db.execute("PRAGMA quick_check").fetchone()[0] != "ok":
+                raise StoreError(f"The store {self.path} is damaged. Restore it from a copy.")
+
+
+def _outcome(run: Run) -> dict[str, str | None]:
+    # An error is JSON too, because a message may hold what SQLite's text cannot.
+    outcome = {"outputs": run.outputs, "error": run.error}
+    return {key: None if value is None else encode(value) for key, value in outcome.items()}
+
+
+def _create_if_blank(path: Path, meta: Mapping[str, Any]) -> None:
+    rows = [(key, encode(value)) for key, value in meta.items()]
+    with transaction(path, create=True) as db:
+        db.execute("SELECT 1 FROM sqlite_master").fetchall()  # undoes an interrupted creation
+        if not path.stat().st_size:
+            db.executescript(_SCHEMA)
+            db.executemany("INSERT OR IGNORE INTO meta VALUES (?, ?)", rows)
