@@ -36,7 +36,7 @@ class Ensemble(Predictor):
             self.noise = float((lead.correlation.noise * lead.variance).sqrt())
 
     @property
-    def sketch(self) -> "Ensemble":
+    def screening(self) -> "Ensemble":
         return Ensemble(self.members[:1], self.widening)
 
     def predict(self, points: Tensor) -> tuple[Tensor, Tensor]:

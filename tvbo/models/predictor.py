@@ -28,7 +28,7 @@ class Predictor(ABC):
         return self.predict(points)[0]
 
     @property
-    def sketch(self) -> "Predictor":
+    def screening(self) -> "Predictor":
         """A cheaper predictor, good enough to rank points."""
         return self
 
