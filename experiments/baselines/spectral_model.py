@@ -9,7 +9,7 @@ import torch
 from scipy import special
 
 from experiments.baselines.standard_space import Margin, from_normal
-from experiments.truth import at_design
+from experiments.references.truth import at_design
 from tvbo import Extreme
 from tvbo.benchmarks import Benchmark
 

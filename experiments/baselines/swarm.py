@@ -7,8 +7,8 @@ import numpy as np
 import openturns as ot
 import torch
 
+from experiments.references.truth import at_design, expected_loss
 from experiments.runner import Record, Replication
-from experiments.truth import at_design, expected_loss
 from tvbo.benchmarks import Benchmark
 
 PARTICLES, GENERATIONS, PATHS = 30, 16, 8000

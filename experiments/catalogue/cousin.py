@@ -6,11 +6,12 @@ import numpy as np
 from scipy import stats
 
 import tvbo
-from experiments import columns, figures, truth
+from experiments import columns, figures
 from experiments.baselines import design_loops
 from experiments.baselines.spectral_model import SpectralModel
 from experiments.catalogue.quoting import reference
 from experiments.measures import optimize, variant
+from experiments.references import truth
 from experiments.runner import Experiment, Quoted, Record, Replication, Row, Table
 
 # By method: calls, design, cost, and the probabilities that the paper found there.

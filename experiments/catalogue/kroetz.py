@@ -4,10 +4,11 @@ from dataclasses import replace
 from functools import partial
 
 import tvbo
-from experiments import columns, figures, truth
+from experiments import columns, figures
 from experiments.baselines import sampling, swarm
 from experiments.catalogue.quoting import reference
 from experiments.measures import estimate_at, optimize, study_options
+from experiments.references import truth
 from experiments.runner import Experiment, Quoted, Record, Replication, Row, Table
 from tvbo.benchmarks import Benchmark, Reference
 

@@ -3,8 +3,8 @@
 from dataclasses import astuple
 from functools import partial
 
-from experiments import oscillator_paths
-from experiments.oscillator_paths import Estimate
+from experiments.references import oscillator_paths
+from experiments.references.oscillator_paths import Estimate
 from experiments.runner import Digest, Experiment, Kept, Record, Replication, Row
 from experiments.runner.experiment import Line, succeeded
 

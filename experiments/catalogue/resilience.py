@@ -4,8 +4,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from experiments import columns, resilience
-from experiments.kills import sigkill
+from experiments import columns
+from experiments.measures import resilience
+from experiments.measures.kills import sigkill
 from experiments.runner import Experiment, Record, Replication, Row, Table
 
 METHODS = ["auto", "u", "eff", "voi", "mixed-ego", "independent-ego", "egra-ego", "ak-eco"]

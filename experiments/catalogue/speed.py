@@ -7,10 +7,10 @@ import numpy as np
 from scipy import stats
 
 import tvbo
-from experiments import columns, suite, timings
+from experiments import columns, suite
 from experiments.baselines import openturns_learning, sampling
 from experiments.catalogue.kroetz import FIXED
-from experiments.measures import Source, estimate, estimate_at
+from experiments.measures import Source, estimate, estimate_at, operations, timings
 from experiments.runner import Digest, Experiment, Kept, Record, Replication, Row, Table
 from experiments.runner.experiment import Line, succeeded
 
@@ -143,6 +143,18 @@ EXPERIMENT = Experiment(
             f"its surrogate with {openturns_learning.FINAL_SAMPLES:,}. It is stopped after "
             f"{openturns_learning.TIME_CAP:g} s of processor time, and has then not converged. "
             "It raises if subset sampling finds no failure on an early surrogate.",
+        ),
+        Table(
+            'Tensor operations of `"auto"`',
+            {
+                "calls": columns.mean("calls"),
+                "operations for each call": columns.mean("operations_per_run"),
+                "median size": columns.mean("median_size"),
+            },
+            [Row("operations/bridge", partial(operations.of_a_study, "bridge"), 3)],
+            "A `TorchDispatchMode` counts them over a whole study, views included, and alike in "
+            "and out of `inference_mode`. A size is the number of elements in an operation's "
+            "largest argument or result.",
         ),
         Digest("Growth", growth),
         Table(

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from experiments import oscillator_paths as paths
+from experiments.references import oscillator_paths as paths
 from tvbo.benchmarks import oscillators
 from tvbo.benchmarks.oscillators import moments, moments_and_memory, oscillator_7, oscillator_50
 

@@ -18,9 +18,9 @@ from experiments.baselines import (
 )
 from experiments.baselines.spectral_model import SpectralModel
 from experiments.measures import estimate
+from experiments.references.truth import true_cost
 from experiments.runner import Replication
 from experiments.suite import rescaled
-from experiments.truth import true_cost
 from tvbo.benchmarks import Benchmark, Reference, load
 
 FULL = Replication()

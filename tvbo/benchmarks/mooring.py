@@ -59,7 +59,7 @@ def mooring() -> Benchmark:
         duration=YEAR,
         constraints=constraints,
     )
-    # Found without a surrogate, by experiments/mooring_reference.py.
+    # Found without a surrogate, by `python -m experiments mooring-reference`.
     optimum = {"extra_length": 2.0, "line_mass": 94.237, "fairlead": 0.55438}
     reference = Reference(pf=MAX_PF, design=optimum, cost=238.48)
     return Benchmark(problem=problem, reference=reference, cost=chain_mass, max_pf=MAX_PF)

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 import tvbo
+from experiments.references.truth import true_cost
 from experiments.runner import Record, Replication, measured
-from experiments.truth import true_cost
 from tvbo.benchmarks import Benchmark, Reference
 
 Source = str | Callable[[], Benchmark]  # a benchmark's name, or a function that makes one

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 import tvbo
-from experiments.resilience import outcome_of
+from experiments.measures.resilience import outcome_of
 from tvbo.benchmarks import Benchmark
 from tvbo.storage.store import Store
 
@@ -35,7 +35,7 @@ def sigkill(seed: int, method: str, kills: int, quick: bool = False) -> dict[str
     """With `quick`, there are at most three kills."""
     # A fresh interpreter can be forked safely, which spares each life the import of torch.
     arguments = json.dumps([seed, method, min(kills, 3) if quick else kills])
-    command, root = [sys.executable, "-m", __name__, arguments], Path(__file__).parents[1]
+    command, root = [sys.executable, "-m", __name__, arguments], Path(__file__).parents[2]
     return json.loads(subprocess.run(command, cwd=root, stdout=subprocess.PIPE, check=True).stdout)
 
 

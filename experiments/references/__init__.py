@@ -1,0 +1,1 @@
+"""Right answers that rest on no surrogate."""
