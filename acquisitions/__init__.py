@@ -9,6 +9,7 @@ from acquisitions.contour import ExpectedFeasibility, LogExpectedFeasibility, UF
 from acquisitions.improvement import MixedExpectedImprovement
 from acquisitions.lookahead import ValueOfInformation
 from acquisitions.states import ExtremeCriterion, IntegralCriterion
+from acquisitions.variance import VarianceReduction
 
 __all__ = [
     "ExpectedFeasibility",
@@ -18,4 +19,5 @@ __all__ = [
     "MixedExpectedImprovement",
     "UFunction",
     "ValueOfInformation",
+    "VarianceReduction",
 ]

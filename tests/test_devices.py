@@ -15,7 +15,8 @@ import tvbo
 from tvbo import estimators
 from tvbo.estimators import laws
 from tvbo.estimators.mixture import Mixture, nominal
-from tvbo.models import process
+from tvbo.models import fitting, process
+from tvbo.models.families import Families, Family
 from tvbo.problem.marginals import as_marginal
 from tvbo.tensors import tensor
 
@@ -121,14 +122,19 @@ def ones():
         yield lambda *shape: torch.ones(shape, dtype=torch.float64, device=FAKE)
 
 
-@pytest.mark.parametrize("kernel", ["matern32", "matern52", "gaussian"])
-def test_bulk_prediction_mixes_no_devices(ones, monkeypatch, kernel):
-    # Choosing the nugget reads a value, and fake tensors have none.
-    monkeypatch.setattr(process, "_whitened", lambda K, noise: (K[0, 0], K))
-    correlation = process.Correlation(kernel, ones(3), trend=ones(2))
-    gp = process.GaussianProcess(ones(10, 3), ones(10), correlation)
-    X = ones(500, 3)
-    results = [*gp.predict(X, origin=ones(3)), *gp.moments(X), gp.covariance(X, X)]
+def test_a_step_of_the_fit_and_bulk_prediction_mix_no_devices(ones):
+    each = [
+        Family("matern52", True, noisy=True, harmonics=True),
+        Family("gaussian", True, ridges=2),
+    ]
+    families = Families.of(each, 3, FAKE, time_column=1)
+    runs, y, X, theta = ones(2, 10, 3), ones(2, 10), ones(2, 500, 3), families.mean
+    correlation, noise = families.correlation(theta)
+    factor = process.factorize(correlation(runs, runs), noise)
+    gp = process.GaussianProcess(runs, y, correlation, factor=factor, ordinary=True)
+    results = [*gp.predict(X, True), *gp.moments(X), *gp.joint(X, X)]
+    # Fake tensors have no values, so this also shows that a step reads none.
+    results += fitting.evaluate(runs, y, families, theta)
     assert {result.device for result in results} == {FAKE}
 
 

@@ -1,7 +1,8 @@
 """Tensor conventions: float64, an explicit device, private random streams, bounded blocks."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,14 @@ def normal_cdf(z: Tensor) -> Tensor:
 def effective_size(log_weights: Tensor) -> Tensor:
     """How many equally weighted samples the weighted ones (first dimension) are worth."""
     return 1 / log_weights.softmax(0).square().sum(0)
+
+
+@contextmanager
+def global_seed(seed: int) -> Iterator[None]:
+    """BoTorch draws from the global generator. This seeds it, and puts it back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed % 2**32)
+        yield
 
 
 class RandomStream:

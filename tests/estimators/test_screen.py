@@ -9,24 +9,25 @@ import tvbo
 from tvbo.estimators.limit_state import System
 from tvbo.estimators.sampler import Sampler
 from tvbo.estimators.surrogate_margins import SurrogateMargins
-from tvbo.models.predictor import Predictor
+from tvbo.models.gaussian import GaussianModel
+from tvbo.models.predictor import ModelPredictor
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.tensors import RandomStream
 
 CPU, TIMES = torch.device("cpu"), np.linspace(0, 1, 401)
 
 
-class UnexploredEnd(Predictor):
+class UnexploredEnd(GaussianModel):
     """Sure of a weakest instant at t = 0.2, and ignorant past t = 0.9."""
 
-    runs = 1000
+    train_inputs, train_targets = (torch.zeros(1000, 2),), torch.zeros(1000)
 
-    def predict(self, points):
-        load, t = points.unbind(-1)
-        return 2 - load + 30 * (t - 0.2).abs().clamp(max=0.5), 0.01 + 8 * (t > 0.9).double()
+    def moments(self, X):
+        load, t = X.unbind(-1)
+        return 2 - load + 30 * (t - 0.2).abs().clamp(max=0.5), (0.01 + 8 * (t > 0.9).double()) ** 2
 
-    def covariance(self, points):
-        return torch.diag(self.predict(points)[1].square())
+    def posterior_covariance(self, X1, X2):
+        return torch.diag(self.moments(X1)[1])
 
 
 def test_doubt_far_from_the_weakest_instant_is_counted():
@@ -34,7 +35,8 @@ def test_doubt_far_from_the_weakest_instant_is_counted():
     latent, stream = problem.latent_space(CPU, 0.05), RandomStream(0, CPU)
     sampler, space = Sampler(latent, stream), ArgumentSpace(problem.arguments, latent, [{}])
     system, units = System(["margin"], [(0,)]), torch.ones(1, dtype=torch.float64)
-    limit_state = SurrogateMargins(sampler, space, {}, [None], system, [UnexploredEnd()], units)
+    predictor = ModelPredictor(UnexploredEnd(), lambda points: points)
+    limit_state = SurrogateMargins(sampler, space, {}, [None], system, [predictor], units)
     doubt = limit_state.uncertainty(
         sampler.population(limit_state.predictive, 20_000), stream, None
     )

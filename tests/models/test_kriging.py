@@ -9,7 +9,7 @@ import torch
 from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError, OptimizationWarning
-from botorch.models import SingleTaskGP
+from botorch.models import ModelListGP, SingleTaskGP
 from botorch.optim import optimize_acqf
 from botorch.sampling import SobolQMCNormalSampler
 from gpytorch import settings
@@ -18,7 +18,6 @@ from torch.testing import assert_close
 from acquisitions import ValueOfInformation
 from tvbo import Kriging
 from tvbo.models import fitting
-from tvbo.models.process import GaussianProcess
 
 KERNELS = ["matern32", "matern52", "gaussian"]
 
@@ -150,14 +149,45 @@ def test_a_failed_fit_keeps_the_last_values(model, monkeypatch):
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
-@pytest.mark.parametrize("extras", [{}, {"trend": True, "noisy": True, "ridges": 1}])
-def test_the_fits_gradient_is_autograds(kernel, extras):
-    family = fitting.Family(kernel, 2, **extras)
-    theta = (fitting.Prior(family, X.device).mean - 0.7).requires_grad_()
-    process = GaussianProcess(8 * X - 4, Y[:, 0], family.correlation(theta))
-    (expected,) = torch.autograd.grad(fitting.negative_log_likelihood(process), theta)
+def test_ordinary_kriging_solves_the_bordered_system(kernel):
+    model, every = Kriging(X, Y, kernel, ordinary=True).fit(), torch.cat([X, NEW])
     with torch.no_grad():
-        assert_close(fitting._derivatives(process, family)[0], expected, atol=1e-5, rtol=1e-5)
+        model = model.condition_on_observations(NEW, response(NEW))
+        K, k, prior = (
+            model.covar_module(*p).to_dense() for p in [[every], [every, 3 * TEST], [3 * TEST]]
+        )
+        K = torch.nn.functional.pad(
+            K + model.likelihood.noise * torch.eye(17), (0, 1, 0, 1), value=1
+        )
+    K[-1, -1], k = 0, torch.nn.functional.pad(k, (0, 0, 0, 1), value=1)
+    weights = torch.linalg.solve(K, k)
+    expected = weights[:-1].T @ response(every)[:, 0], prior - k.T @ weights
+    assert_is(model, expected, 3 * TEST)
+    assert_is(model, expected, (3 * TEST).requires_grad_())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_list_of_models_keeps_small_variances(count):
+    model = Kriging(X, 1e-9 * Y).fit()
+    posterior = ModelListGP(*[model] * count).posterior(TEST.view(4, 10, 2))
+    expected = model.posterior(TEST).variance.view(4, 10, 1).expand(-1, -1, count)
+    assert_close(posterior.variance.sqrt(), expected.sqrt(), atol=0, rtol=1e-6)
+    assert type(posterior.variance.sqrt()) is torch.Tensor
+
+
+@pytest.mark.parametrize("noise", [None, 0.01])
+def test_a_list_of_models_conditions(model, noise):
+    other = Kriging(X, 2 * Y).fit()
+    given = {} if noise is None else {"noise": torch.full((3, 2), noise, dtype=torch.float64)}
+    values = torch.cat([response(NEW), 2 * response(NEW)], 1)
+    both = ModelListGP(model, other).condition_on_observations([NEW, NEW], values, **given)
+    every = torch.cat([X, NEW])
+    noises = 0.0 if noise is None else torch.cat([0 * Y, given["noise"][:, :1]])
+    assert_is(both.subset_output([1]), exact(other, every, 2 * response(every), TEST, noises))
+    fantasies = both.fantasize(TEST[:2], SobolQMCNormalSampler(torch.Size([4]), seed=0))
+    assert fantasies.posterior(TEST).mean.shape == (4, 40, 2)
+    assert model.subset_output([0]).num_outputs == 1
 
 
 def reloaded(model):

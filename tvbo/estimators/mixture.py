@@ -129,8 +129,10 @@ def fit_mixture(
 
 def _spread_out(points: Tensor, count: int, stream: RandomStream) -> Tensor:
     """Pick points, each likelier the further it is from those picked (k-means++)."""
-    distances, picked = points.new_full((len(points),), 1e6), []
-    for _ in range(count):
-        picked.append(points[stream.resample(distances.square() + 1e-12, 1)])
-        distances = torch.minimum(distances, (points - picked[-1]).square().sum(1))
+    # The largest of these factors times a distance is drawn in proportion to its fourth power.
+    factors = (-stream.uniform(count, len(points), 1).log()) ** -0.25
+    distances, picked = points.new_full((len(points), 1), 1e3), []
+    for factor in factors:
+        picked.append(points[(distances * factor).argmax(0)])
+        distances = distances.minimum(torch.cdist(points, picked[-1]))
     return torch.cat(picked)

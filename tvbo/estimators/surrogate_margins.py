@@ -13,7 +13,7 @@ from tvbo.estimators.sampler import Sampler
 from tvbo.estimators.screen import Screen
 from tvbo.estimators.surrogate import BLUR, Response, SurrogateLimitState
 from tvbo.estimators.uncertainty import Region, SignUncertainty
-from tvbo.models.predictor import Predictor
+from tvbo.models.predictor import ModelPredictor
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.inputs.joint import Design
 from tvbo.tensors import TINY, RandomStream, normal_cdf
@@ -33,7 +33,7 @@ class SurrogateMargins(SurrogateLimitState):
         design: Design,
         events: Sequence[Event],
         system: System,
-        predictors: Sequence[Predictor],
+        predictors: Sequence[ModelPredictor],
         units: Tensor,
     ) -> None:
         """`units` holds a typical size of each mode's margin."""
@@ -118,7 +118,7 @@ class SurrogateMargins(SurrogateLimitState):
         return (mean - std) / self._units[mode]
 
 
-def _index(predictors: Sequence[Predictor], points: Tensor, mode: int) -> Tensor:
+def _index(predictors: Sequence[ModelPredictor], points: Tensor, mode: int) -> Tensor:
     mean, std = predictors[mode].predict(points)
     return (mean / std).clamp(-1e100, 1e100)
 

@@ -9,7 +9,7 @@ from tvbo.estimators.expectation import Expectation
 from tvbo.estimators.integrand import Event, Population
 from tvbo.estimators.surrogate import BLUR, Response, SurrogateLimitState
 from tvbo.estimators.uncertainty import Region, SmoothUncertainty
-from tvbo.models.predictor import Predictor
+from tvbo.models.predictor import ModelPredictor
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import Draw, LatentSpace
@@ -29,7 +29,7 @@ class SurrogateMoments(SurrogateLimitState):
         design: Design,
         events: Sequence[Event],
         problem: SpectralProblem,
-        predictors: Mapping[str, Predictor],
+        predictors: Mapping[str, ModelPredictor],
         logarithmic: Collection[str],
     ) -> None:
         """The predictors of the `logarithmic` outputs predict their logarithms."""
@@ -49,7 +49,7 @@ class SurrogateMoments(SurrogateLimitState):
         for event, log_masses in enumerate(population.log_masses.T):
             draw, log_weights = _thinned(population, log_masses, _SAMPLES, stream)
             points = self.plug_in.points(draw)
-            effects = self._effects(event, draw, points, log_weights)
+            effects, stds = self._effects(event, draw, points, log_weights)
             self._directions.append({name: effect.sum().sign() for name, effect in effects.items()})
             by_state = torch.stack(list(effects.values())).abs().sum((0, 1)) + TINY
             shares.append(by_state / by_state.sum())
@@ -61,7 +61,14 @@ class SurrogateMoments(SurrogateLimitState):
                     rows = stream.resample(effect.abs().flatten() + TINY, _REFERENCES)
                     signed = effect.flatten()[rows].sign() * sizes[output] / _REFERENCES
                     tags = torch.full_like(rows, output), torch.full_like(rows, event)
-                    references.append((points.flatten(end_dim=1)[rows], *tags, signed))
+                    references.append(
+                        (
+                            points.flatten(end_dim=1)[rows],
+                            *tags,
+                            signed,
+                            stds[output].flatten()[rows],
+                        )
+                    )
         self._state_shares = torch.stack([*shares, self._state_shares]).mean(0)
         pf = population.log_masses.logsumexp(0).exp().clamp(max=1)
         columns = (torch.cat(column) for column in zip(*references, strict=True))
@@ -100,8 +107,9 @@ class SurrogateMoments(SurrogateLimitState):
 
     def _effects(
         self, event: int, draw: Draw, points: Tensor, log_weights: Tensor
-    ) -> dict[str, Tensor]:
-        """The change in the log probability per standard deviation of each output at each point."""
+    ) -> tuple[dict[str, Tensor], list[Tensor]]:
+        """The change in the log probability per standard deviation of each output at each point,
+        and those standard deviations."""
         integrand = self.plug_in
         values = integrand.latent.values(draw, integrand.design)
         moments = {name: predictor.predict(points) for name, predictor in self._predictors.items()}
@@ -117,7 +125,8 @@ class SurrogateMoments(SurrogateLimitState):
 
         # Half are taken a standard deviation to the unsafe side, where unexplored points weigh in.
         at_mean = slopes(points.new_zeros(len(moments), *points.shape[:-1]))
-        return dict(zip(moments, (at_mean + slopes(at_mean.sign())) / 2, strict=True))
+        effects = dict(zip(moments, (at_mean + slopes(at_mean.sign())) / 2, strict=True))
+        return effects, [std for _, std in moments.values()]
 
     def _mean(self, points: Tensor) -> dict[str, Tensor]:
         return self._physical({name: p.mean(points) for name, p in self._in_use.items()})

@@ -1,100 +1,52 @@
-"""Where the surrogate's error moves the probabilities: by how much, and which runs would cut it."""
+"""The surrogate's error in the probabilities: how large it is, and at which points it arises."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from tvbo.estimators.integration import Z95
-from tvbo.models.predictor import Predictor
+from tvbo.models.predictor import ModelPredictor
 from tvbo.tensors import TINY, RandomStream, normal_cdf
 
 Region = Callable[[Tensor], Tensor]  # points → whether each lies inside
 
+_DRAWS = 512  # of the surrogate's error: about 13 fall beyond each end of a 95 % interval
+
 
 @dataclass
 class Uncertainty(ABC):
-    """A resample of the points whose outputs are both uncertain and of consequence."""
+    """Reference points, drawn in proportion to what each adds to the error of a probability."""
 
-    predictors: Sequence[Predictor]
+    predictors: Sequence[ModelPredictor]
     pf: Tensor  # by event, from the surrogate's mean
     points: Tensor  # references × arguments
     output: Tensor  # which predictor each reference is about
     event: Tensor  # and which event
 
-    def __post_init__(self) -> None:
-        self._known: dict[int, tuple[Tensor, Tensor]] = {}
-
     @abstractmethod
     def interval(self, stream: RandomStream) -> tuple[Tensor, Tensor]:
         """The 95 % interval of each event's probability, from the surrogate's error alone."""
 
-    def best_runs(self, count: int, pending: Tensor, urgency: Tensor, allowed: Tensor) -> Tensor:
-        """The references to run, greedily, each given the `pending` ones and those before it.
-
-        `urgency` weights the events, and only the `allowed` references are chosen.
-        """
-        urgent = urgency[self.event] >= 0.05
-        if urgent.any() and not urgent.all():
-            return self._only(urgent).best_runs(count, pending, urgency, allowed[urgent])
-        total = len(self.points)
-        outputs = self.output.unique().tolist()
-        everything = torch.cat([self.points, pending]) if len(pending) else self.points
-        beliefs = [self._correlation(output, everything) for output in outputs]
-        taken = ~allowed
-        for row in range(total, len(everything)):
-            beliefs = [(_observed(C, row, noise), noise) for C, noise in beliefs]
-        chosen: list[int] = []
-        while len(chosen) < count and not taken.all():
-            gain = self.pf.new_zeros(total)
-            for output, (C, noise) in zip(outputs, beliefs, strict=True):
-                rows = (self.output == output).nonzero()[:, 0]
-                variances = (C.diagonal() + noise)[:total].clamp(min=1e-9)
-                gain += self._gain(rows, C[rows, :total], C.diagonal()[rows], variances, urgency)
-            chosen.append(int(gain.nan_to_num(0.0).masked_fill(taken, -torch.inf).argmax()))
-            taken |= (self.points == self.points[chosen[-1]]).all(1)
-            if len(chosen) < count:
-                beliefs = [(_observed(C, chosen[-1], noise), noise) for C, noise in beliefs]
-        return self.points[chosen]
+    @abstractmethod
+    def weights(self) -> Tensor:
+        """The references' weights for an acquisition, relative to their events' probabilities."""
 
     @abstractmethod
-    def _gain(
-        self, rows: Tensor, cross: Tensor, left: Tensor, variances: Tensor, urgency: Tensor
-    ) -> Tensor:
-        """What a run at each candidate is worth to the references in `rows`.
+    def errors(self) -> Tensor:
+        """What each reference adds to the relative error of its event's probability."""
 
-        `cross` is their covariance with the candidates, `left` their own variances, and
-        `variances` the candidates': all relative to the variances before any pending run.
-        """
+    def by_output(self) -> Iterator[tuple[ModelPredictor, Tensor]]:
+        """Each predictor that has references, with their rows."""
+        for output in self.output.unique().tolist():
+            yield self.predictors[output], (self.output == output).nonzero()[:, 0]
 
-    def _only(self, rows: Tensor) -> Self:
-        by_reference = {"points", "output", "event", "effect", "index", "mass"} & vars(self).keys()
-        return replace(self, **{name: getattr(self, name)[rows] for name in by_reference})
-
-    def _by_event(self, rows: Tensor, values: Tensor) -> Tensor:
+    def by_event(self, rows: Tensor, values: Tensor) -> Tensor:
+        """`events × rows`: the values of those references, each in its own event's row."""
         events = torch.arange(len(self.pf), device=rows.device)
-        return (self.event[rows] == events[:, None]) * values
-
-    def _among(self, output: int, rows: Tensor) -> Tensor:
-        """The correlation among an output's own references."""
-        if len(rows) < len(self.points):
-            return self._correlation(output, self.points[rows])[0]
-        return self._correlation(output, self.points)[0]
-
-    def _correlation(self, output: int, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior correlation, and the noise's variance in the same units."""
-        if points is self.points and output in self._known:
-            return self._known[output]
-        predictor = self.predictors[output]
-        covariance = predictor.covariance(points)
-        floor = covariance.diagonal().max() * 1e-14
-        std = covariance.diagonal().clamp(min=floor).clamp(min=TINY).sqrt()
-        correlation = covariance.div_(std).div_(std[:, None]).clamp_(-1, 1).fill_diagonal_(1)
-        found = correlation, (predictor.noise / std).square()
-        return self._known.setdefault(output, found) if points is self.points else found
+        return (self.event[rows] == events[:, None]) * values[rows]
 
 
 @dataclass
@@ -102,25 +54,24 @@ class SmoothUncertainty(Uncertainty):
     """For probabilities whose logarithm is nearly linear in the surrogate's error."""
 
     effect: Tensor  # the relative change in the probability, per standard deviation at a reference
+    std: Tensor
 
     def interval(self, stream: RandomStream) -> tuple[Tensor, Tensor]:
         variance = torch.zeros_like(self.pf)
-        for output in self.output.unique().tolist():
-            rows = (self.output == output).nonzero()[:, 0]
-            effects = self._by_event(rows, self.effect[rows])
-            variance += (effects @ self._among(output, rows) * effects).sum(1)
+        for predictor, rows in self.by_output():
+            effects = self.by_event(rows, self.effect)
+            variance += (effects @ predictor.correlation(self.points[rows]) * effects).sum(1)
         # Errors in β stay normal further out than errors in log pf, whose slope in β is known.
         beta = -torch.special.ndtri(self.pf.clamp(TINY, 1 - 1e-15))
         slope = (-beta.square() / 2 - torch.special.log_ndtr(-beta)).exp() / (2 * torch.pi) ** 0.5
         spread = Z95 * variance.clamp(min=0).sqrt() / slope
         return normal_cdf(-beta - spread), normal_cdf(spread - beta)
 
-    def _gain(
-        self, rows: Tensor, cross: Tensor, left: Tensor, variances: Tensor, urgency: Tensor
-    ) -> Tensor:
-        """The fall in the variance of the probabilities, to first order."""
-        effects = self._by_event(rows, self.effect[rows]) * urgency[:, None]
-        return (effects @ cross).square().sum(0) / variances
+    def weights(self) -> Tensor:
+        return self.effect / self.std
+
+    def errors(self) -> Tensor:
+        return self.effect.abs()
 
 
 @dataclass
@@ -132,38 +83,28 @@ class SignUncertainty(Uncertainty):
     misclassified: Tensor  # by event: the expected probability with the wrong sign
 
     def interval(self, stream: RandomStream) -> tuple[Tensor, Tensor]:
-        draws = 512
-        change = self.pf.new_zeros(len(self.pf), draws)
-        for output in self.output.unique().tolist():
-            rows = (self.output == output).nonzero()[:, 0]
-            root = _square_root(self._among(output, rows))
-            errors = root @ stream.normal(len(rows), draws // 2)
-            index, masses = self.index[rows, None], self._by_event(rows, self.mass[rows])
+        change = self.pf.new_zeros(len(self.pf), _DRAWS)
+        for predictor, rows in self.by_output():
+            root = _square_root(predictor.correlation(self.points[rows]))
+            errors = root @ stream.normal(len(rows), _DRAWS // 2)
+            index, masses = self.index[rows, None], self.by_event(rows, self.mass)
             failing = torch.cat([errors >= index, errors <= -index], 1)
             change += masses @ failing.double() - masses @ (index <= 0).double()
         low, high = change.quantile(change.new_tensor([0.025, 0.975]), dim=1)
-        # Errors that cancel, or are too rare for the quantiles, rest on the model being right.
+        # A narrower interval than the misclassified probability would rely on errors that cancel.
         least = self.misclassified
         lower, upper = self.pf + low.minimum(-least), self.pf + high.maximum(least)
         return lower.clamp(min=0), upper.clamp(max=1)
 
-    def _gain(
-        self, rows: Tensor, cross: Tensor, left: Tensor, variances: Tensor, urgency: Tensor
-    ) -> Tensor:
-        """The value of information: the fall in the misclassified probability."""
-        distance = self.index[rows, None].abs()
-        after = (left[:, None] - cross.square() / variances).clamp_(min=1e-12)
-        before = normal_cdf(-distance / left[:, None].clamp(min=1e-12).sqrt())
-        scale = (self.pf + self.misclassified).clamp(min=TINY)
-        weights = self.mass[rows] * (urgency / scale)[self.event[rows]]
-        return weights @ (before - normal_cdf(-distance * after.rsqrt_()))
+    def weights(self) -> Tensor:
+        return self.mass / (self.pf + self.misclassified).clamp(min=TINY)[self.event]
 
-
-def _observed(C: Tensor, row: int, noise: Tensor) -> Tensor:
-    return C - torch.outer(C[row], C[row]) / (C[row, row] + noise[row]).clamp(min=1e-7)
+    def errors(self) -> Tensor:
+        return self.weights() * normal_cdf(-self.index.abs())
 
 
 def _square_root(correlation: Tensor) -> Tensor:
+    # Rounding leaves the correlation of near neighbours slightly indefinite.
     identity = torch.eye(len(correlation), dtype=correlation.dtype, device=correlation.device)
     root, failed = torch.linalg.cholesky_ex(correlation + 1e-4 * identity)
     if not failed:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from tvbo.estimators.integrand import Event, Population
@@ -48,12 +47,6 @@ class Estimate:
         worst = self.pf.argmax()
         lower, upper = (float(end[worst]) for end in self.interval)
         return {"pf": float(self.pf[worst]), "lower": lower, "upper": upper}
-
-    def best_runs(self, count: int, urgency: Tensor) -> Tensor:
-        observed = self.fitted.task.observed
-        unseen = torch.cat([observed.points[self.fitted.runs :], observed.pending])
-        allowed = observed.worth_running(self.uncertainty.points)
-        return self.uncertainty.best_runs(count, unseen, urgency, allowed)
 
 
 class Estimator:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from tvbo.learning.goal import Goal
 from tvbo.learning.observations import Observations
+from tvbo.models.predictor import ModelPredictor
 from tvbo.problem import Problem, SpectralProblem
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.inputs.joint import Design
@@ -57,6 +58,7 @@ class Task:
     device: torch.device
     observed: Observations = field(init=False)
     stream: RandomStream = field(init=False)
+    predictors: Mapping[str, ModelPredictor] = field(init=False, default_factory=dict)  # the latest
 
     def __post_init__(self) -> None:
         if not self.problem.arguments:

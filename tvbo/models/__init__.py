@@ -1,1 +1,6 @@
-"""Kriging: its algebra, its fitting, and its face as a BoTorch model."""
+"""The surrogates, as BoTorch models that work on their own."""
+
+from tvbo.models.ensemble import KrigingEnsemble
+from tvbo.models.kriging import Kriging
+
+__all__ = ["Kriging", "KrigingEnsemble"]

@@ -1,12 +1,14 @@
-"""The prior correlation of a Gaussian process: a kernel, and the optional parts beside it."""
+"""The prior correlation of a Gaussian process: a kernel, and the optional parts beside it.
+
+Points are `... × n × d`. The parameters may have a batch dimension, with an entry per process.
+"""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from tvbo.models.kernels import KERNELS
+from tvbo.models.kernels import Kernel
 
 
 @dataclass(frozen=True)
@@ -14,18 +16,18 @@ class Harmonics:
     """A linear function of the inputs whose coefficients vary quickly in time, as a load made of
     random harmonics does. A kernel that is smooth enough for the rest cannot follow it."""
 
-    clock: int  # the column that holds time
-    length_scale: Tensor
-    deviations: Tensor  # of each input's coefficient; in the clock's column, of the constant
+    time_column: int
+    rate: Tensor  # 1 × 1: one over the coefficients' length scale in time
+    deviations: Tensor  # 1 × d: of each input's coefficient; in the time column, of the constant
 
     def amplitudes(self, X: Tensor) -> Tensor:
-        scaled = X * self.deviations
-        scaled[..., self.clock] = self.deviations[self.clock]
-        return scaled
+        X = X.clone()
+        X[..., self.time_column] = 1
+        return X * self.deviations
 
     def squared_lags(self, X1: Tensor, X2: Tensor) -> Tensor:
-        first, second = (X[..., self.clock] / self.length_scale for X in (X1, X2))
-        return (first[..., :, None] - second[..., None, :]).square()
+        first, second = (X[..., self.time_column, None] * self.rate for X in (X1, X2))
+        return (first - second.mT).square()
 
     def __call__(self, X1: Tensor, X2: Tensor) -> Tensor:
         in_time = (self.squared_lags(X1, X2) / -2).exp()
@@ -34,35 +36,23 @@ class Harmonics:
 
 @dataclass(frozen=True)
 class Correlation:
-    """The variances in it are relative to the kernel's."""
+    """The variances of its parts are relative to the kernel's."""
 
-    kernel: str
-    length_scale: Tensor
-    trend: Tensor | None = None  # the variances of the linear and of the square terms
-    noise: Tensor | None = None
-    ridges: Tensor | None = None  # k × d: oblique directions, each over its own length scale
+    kernel: Kernel
+    scales: Tensor  # 1 × d: the root of the kernel's stretch, over each length scale
+    trend: Tensor | None = None  # 1 × 2d: the standard deviations of linear and square terms
+    ridges: Tensor | None = None  # d × k: oblique directions, scaled as the inputs are
     harmonics: Harmonics | None = None
 
-    @cached_property
-    def _input_scales(self) -> Tensor:
-        return KERNELS[self.kernel].stretch ** 0.5 / self.length_scale
-
-    @cached_property
-    def _term_scales(self) -> tuple[Tensor, Tensor]:
-        assert self.trend is not None
-        linear, square = (self.trend / (4 * len(self.length_scale))).sqrt()
-        return linear, square / 4
-
     def scaled(self, X: Tensor) -> Tensor:
-        scaled = X * self._input_scales
-        if self.ridges is None:
-            return scaled
-        return torch.cat([scaled, X @ self.ridges.T * KERNELS[self.kernel].stretch ** 0.5], -1)
+        """The coordinates in which the kernel measures distance."""
+        scaled = X * self.scales
+        return scaled if self.ridges is None else torch.cat([scaled, X @ self.ridges], -1)
 
     def terms(self, X: Tensor) -> Tensor:
         """The trend's terms at X, scaled so that their coefficients are standard normal."""
-        linear, square = self._term_scales
-        return torch.cat([X * linear, X.square() * square], -1)
+        assert self.trend is not None
+        return torch.cat([X, X.square()], -1) * self.trend
 
     def diagonal(self, X: Tensor) -> Tensor | float:
         """Each point's correlation with itself."""
@@ -74,8 +64,11 @@ class Correlation:
     def __call__(self, X1: Tensor, X2: Tensor) -> Tensor:
         first = self.scaled(X1)
         s = squared_distances(first, first if X2 is X1 else self.scaled(X2))
-        kernel = KERNELS[self.kernel]
-        K = kernel.value(s) if s.requires_grad else kernel.value_(s, None)
+        K = self.kernel.value_and_slope(s)[0] if s.requires_grad else self.kernel.value_(s)
+        return self.with_parts(K, X1, X2)
+
+    def with_parts(self, K: Tensor, X1: Tensor, X2: Tensor) -> Tensor:
+        """The kernel's values K, plus the trend and the harmonics."""
         if self.trend is not None:
             terms = self.terms(X1)
             K = K + terms @ (terms if X2 is X1 else self.terms(X2)).mT

@@ -1,158 +1,96 @@
-"""Hyperparameters by restricted maximum likelihood with a weak prior, on the data's device.
+"""Hyperparameters by restricted maximum likelihood with a weak prior, for a whole batch at once.
 
-theta         logarithms of the length scales, of the trend's variances, of the noise, and of the
-              harmonics' length scale and deviations; last, the entries of the ridges
+X, y          `families × n × d` and `families × n`: each family has its own view of the runs
 P             K⁻¹ with the constant mean projected out
 information   the average-information matrix (Gilmour, Thompson and Cullis, 1995): a stand-in for
               the Hessian at the cost of a gradient, with which a warm fit takes two or three steps
-
-Inputs are expected to span about ±4.
 """
 
-import math
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from tvbo.models.correlation import Correlation, Harmonics, squared_distances
-from tvbo.models.kernels import KERNELS
-from tvbo.models.process import GaussianProcess
-from tvbo.tensors import tensor
+from tvbo.models.correlation import squared_distances
+from tvbo.models.families import Families, Family
+from tvbo.models.process import GaussianProcess, factorize
 
 _MOST_RUNS = 300  # more say little more about the hyperparameters, at a cubic cost
-_MISFIT = 0.05
+_MISFIT = 0.05  # a mean that misses a run by this share of the output's size does not interpolate
+_MOST_DAMPING = 600  # five steps in a row have then failed
 
 
-@dataclass(frozen=True)
-class Family:
-    """A kind of Kriging model of `dim` inputs, whose hyperparameters are to be fitted."""
-
-    kernel: str
-    dim: int
-    trend: bool = False
-    noisy: bool = False
-    ridges: int = 0
-    clock: int | None = None  # the column of time, if it has harmonics
-
-    @property
-    def ridge_unit(self) -> float:
-        """The prior's standard deviation of a ridge's entries."""
-        return 0.7 / math.sqrt(self.dim)
-
-    @property
-    def harmonics(self) -> int:
-        """How many hyperparameters its harmonics have."""
-        return 0 if self.clock is None else 1 + self.dim
-
-    def correlation(self, theta: Tensor) -> Correlation:
-        sizes = [self.dim, 2 * self.trend, self.noisy, self.harmonics, self.ridges * self.dim]
-        length_scale, trend, noise, waves, _ = theta.exp().split(list(map(int, sizes)))
-        ridges = theta[len(theta) - sizes[-1] :]
-        return Correlation(
-            self.kernel,
-            length_scale,
-            trend if self.trend else None,
-            noise[0] if self.noisy else None,
-            ridges.view(-1, self.dim) * self.ridge_unit if self.ridges else None,
-            None if self.clock is None else Harmonics(self.clock, waves[0], waves[1:]),
-        )
-
-
-class Prior:
-    """Log-normal, with a factor common to the length scales, and another to the harmonics."""
-
-    def __init__(self, family: Family, device: torch.device) -> None:
-        d = family.dim
-        # Each row: mean, standard deviation, lower bound, upper bound.
-        rows = [(math.log(3 * math.sqrt(d)), 1.0, math.log(0.02), math.log(300 * math.sqrt(d)))] * d
-        rows += [(0.0, 3.0, -10.0, 8.0), (-2.0, 3.0, -10.0, 8.0)] * family.trend
-        rows += [(-6.0, 4.0, -22.0, 3.0)] * family.noisy
-        if family.harmonics:
-            rows += [(0.0, 0.7, -3.0, 1.0)] + [(-4.5, 1.2, -12.0, 4.0)] * d
-        deviations = slice(len(rows) - family.harmonics + 1, len(rows))
-        rows += [(0.0, 1.0, -50.0, 50.0)] * (family.ridges * d)
-        self.mean, std, self.low, self.high = tensor(rows, device).T
-        covariance = torch.diag(std.square())
-        covariance[:d, :d] += 1.0
-        covariance[deviations, deviations] += 3.0
-        self.precision = torch.linalg.inv(covariance)
-        self.log_volume = float(torch.linalg.slogdet(covariance)[1]) / 2
-
-    def clamp(self, theta: Tensor) -> Tensor:
-        return theta.clamp(self.low, self.high)
-
-
-@dataclass(frozen=True)
-class Fit:
+class Fit(NamedTuple):
     theta: Tensor
+    loss: Tensor  # the negative log posterior, as a column
+    gradient: Tensor
     information: Tensor
-    log_evidence: float  # by Laplace's approximation, up to a constant that families share
-    misfit: float  # the largest distance of a run from the mean, which the nugget explains
+
+    def log_evidence(self, families: Families) -> Tensor:
+        """By Laplace's approximation, up to a constant that the families share."""
+        volumes = torch.linalg.slogdet(torch.stack([families.precision, self.information]))[1]
+        found = (volumes[0] - volumes[1]) / 2 - self.loss[:, 0]
+        return found.nan_to_num(-1e300, -1e300, -1e300)
 
 
+@torch.inference_mode()  # small fits are all overhead, and this spares some
 def fit(
-    X: Tensor, y: Tensor, family: Family, prior: Prior, start: Tensor, least_gain: float = 0.05
+    X: Tensor, y: Tensor, families: Families, start: Tensor, least_gain: Tensor, most_steps: int
 ) -> Fit:
-    """Climb from `start` by damped Newton steps, while they raise the log posterior by
-    `least_gain`. A step that fails is simply not taken."""
-    with torch.inference_mode():  # small fits are all overhead, and this spares some
-        found = _climb(X, y, family, prior, start, least_gain)
-    return replace(found, theta=found.theta.clone())  # fit to take part in gradients
+    """Take damped Newton steps from `start`, while they lower the loss by `least_gain`.
 
-
-def interpolating_fit(X: Tensor, y: Tensor, family: Family, length_scale: Tensor | None) -> Tensor:
-    """The theta of a plain kernel, from `length_scale` or else afresh, for y of size about 1."""
-    prior = Prior(family, X.device)
-
-    def best(*starts: Tensor) -> Fit:
-        fits = (fit(X, y, family, prior, prior.clamp(start)) for start in starts)
-        return max(fits, key=lambda found: (found.misfit < _MISFIT, found.log_evidence))
-
-    found = best(prior.mean, prior.mean - 1.5) if length_scale is None else best(length_scale.log())
-    if found.misfit >= _MISFIT:
-        # Sharp peaks can drive the length scales up until the nugget passes them off as noise.
-        found = best(found.theta, prior.mean - 3, prior.mean - 4.5)
-    return found.theta
-
-
-def _climb(
-    X: Tensor, y: Tensor, family: Family, prior: Prior, theta: Tensor, least_gain: float
-) -> Fit:
-    def evaluate(theta: Tensor) -> tuple[float, GaussianProcess]:
-        process = GaussianProcess(X, y, family.correlation(theta))
-        offset = theta - prior.mean
-        loss = negative_log_likelihood(process) + offset @ prior.precision @ offset / 2
-        return float(loss), process
-
-    loss, process = evaluate(theta)
-    damping = 0.0
-    identity = torch.eye(len(theta), dtype=X.dtype, device=X.device)
-    for _ in range(25):
-        gradient, information = _derivatives(process, family)
-        gradient = gradient + prior.precision @ (theta - prior.mean)
-        information = information + prior.precision
-        pinned = ((theta <= prior.low) & (gradient > 0)) | ((theta >= prior.high) & (gradient < 0))
-        curvature = information + torch.diag(1e8 * pinned.to(X.dtype))
-        gain = 0.0
-        for _ in range(5):
-            step = torch.linalg.solve_ex(
-                curvature * (1 + damping / 4) + damping * identity, -gradient
-            ).result
-            if not float(-step @ gradient) > least_gain:
-                break
-            trial = prior.clamp(theta + step / step.abs().max().clamp(min=1))
-            trial_loss, trial_process = evaluate(trial)
-            if trial_loss < loss:
-                gain, damping = loss - trial_loss, damping / 4
-                theta, loss, process = trial, trial_loss, trial_process
-                break
-            damping = 4 * damping + 2
-        if gain < least_gain:
+    The device is read once a step, to learn which of the families go on.
+    """
+    best = evaluate(X, y, families, families.clamp(start))
+    damping, going = torch.zeros_like(best.loss), best.loss.isfinite()
+    _, low, high, *_ = families.table.unbind(1)
+    for _ in range(most_steps):
+        theta, loss, gradient, information = best
+        pinned = torch.where(gradient > 0, theta <= low, theta >= high)
+        diagonal = torch.diag_embed(torch.where(pinned, 1e8, damping))
+        curvature = torch.addcmul(diagonal, information, (1 + damping / 4)[..., None])
+        step = torch.linalg.solve_ex(curvature, gradient).result
+        going &= (step * gradient).sum(1, keepdim=True) > least_gain
+        live = going.nonzero()[:, 0]
+        if not len(live):
             break
-    log_evidence = -loss - float(torch.linalg.slogdet(information)[1]) / 2 - prior.log_volume
-    misfit = float(process.nugget * process.weights.abs().max())
-    return Fit(theta, information, log_evidence if math.isfinite(log_evidence) else -1e300, misfit)
+        # No step changes a hyperparameter by more than a factor of e.
+        moved = (theta - step / step.abs().amax(1, keepdim=True).clamp(min=1)).clamp(low, high)
+        if len(live) == len(going):
+            trial = evaluate(X, y, families, moved)
+        else:
+            few = evaluate(X[live], y[live], families[live.tolist()], moved[live])
+            trial = Fit(*(a.index_copy(0, live, b) for a, b in zip(best, few, strict=True)))
+        gain = loss - trial.loss
+        won = gain > 0
+        wins = won, won, won, won[..., None]
+        best = Fit(*map(torch.where, wins, trial, best))
+        damping = torch.where(won, damping / 4, 4 * damping + 2)
+        going &= torch.where(won, gain >= least_gain, damping < _MOST_DAMPING)
+    return best
+
+
+def interpolating_length_scale(X: Tensor, y: Tensor, kernel: str, start: Tensor | None) -> Tensor:
+    """The length scales of a plain kernel, from `start` or else afresh, for y of size about 1."""
+    family = Families.of([Family(kernel)], X.shape[1], X.device)
+
+    def best(*starts: Tensor) -> tuple[Tensor, bool]:
+        batch, data = family[[0] * len(starts)], X.expand(len(starts), -1, -1)
+        found = fit(
+            data, y.expand(len(starts), -1), batch, torch.cat(starts), y.new_tensor(0.05), 40
+        )
+        process = GaussianProcess(data, y, batch.correlation(found.theta)[0])
+        interpolates = (process.nugget * process.weights.abs().amax(2))[:, 0] < _MISFIT
+        ranks = list(zip(interpolates.tolist(), found.log_evidence(batch).tolist(), strict=True))
+        row = ranks.index(max(ranks))
+        return found.theta[row, None].clone(), ranks[row][0]
+
+    usual = family.mean
+    theta, interpolates = best(usual, usual - 1.5) if start is None else best(start.log()[None])
+    if not interpolates:
+        # Sharp peaks can drive the length scales up until the nugget passes them off as noise.
+        theta, _ = best(theta, usual - 3, usual - 4.5)
+    return theta[0].exp()
 
 
 def fitting_rows(y: Tensor) -> Tensor | slice:
@@ -162,56 +100,71 @@ def fitting_rows(y: Tensor) -> Tensor | slice:
     return torch.linspace(0, len(y) - 1, _MOST_RUNS, device=y.device).round().long()
 
 
-def negative_log_likelihood(process: GaussianProcess) -> Tensor:
-    """With the mean integrated out and the variance profiled out."""
-    return (
-        (len(process.y) - 1) / 2 * process.variance.log()
-        - process.whitener.diagonal().log().sum()
-        + process.white_ones.square().sum().log() / 2
-    )
+def evaluate(X: Tensor, y: Tensor, families: Families, theta: Tensor) -> Fit:
+    """The loss at theta, with the mean integrated out and the variance profiled out."""
+    correlation, noise = families.correlation(theta)
+    Z = correlation.scaled(X)
+    K, slope = correlation.kernel.value_and_slope(squared_distances(Z, Z))
+    factor = factorize(correlation.with_parts(K, X, X), noise)
+    process = GaussianProcess(X, y, correlation, factor=factor)
+    offset = theta - families.mean
+    pull = (families.precision * offset[:, None]).sum(2)
+    twice = torch.add(process.mean_precision.log(), process.variance.log(), alpha=y.shape[1] - 1)
+    twice = twice + (offset * pull).sum(1, keepdim=True)
+    loss = twice / 2 - factor.whitener.diagonal(0, 1, 2).log().sum(1, keepdim=True)
+    gradient, information = _derivatives(process, families, noise, Z, slope)
+    loss = loss.masked_fill(factor.failed[:, None] != 0, torch.inf)
+    return Fit(theta, loss, gradient + pull, information + families.precision)
 
 
-def _derivatives(process: GaussianProcess, family: Family) -> tuple[Tensor, Tensor]:
+def _derivatives(
+    process: GaussianProcess, families: Families, noise: Tensor | None, Z: Tensor, slope: Tensor
+) -> tuple[Tensor, Tensor]:
     """The gradient and the average information of the negative log likelihood."""
-    correlation, alpha = process.correlation, process.weights[:, None] / process.variance.sqrt()
-    ones = process.white_ones / process.white_ones.norm()
-    projected = process.whitener - torch.outer(ones, ones @ process.whitener)  # P is its square
-    residual = projected.T @ projected - alpha * alpha.T
+    X, correlation, sizes = process.X, process.correlation, families.sizes
+    (count, runs, dim), bmm = X.shape, torch.bmm
+    alpha = process.weights.mT * process.variance.rsqrt()[..., None]
+    ones = (process.white_ones * process.mean_precision.rsqrt())[:, None]
+    projected = process.whitener - ones.mT * bmm(ones, process.whitener)  # P is its square
+    residual = bmm(projected.mT, projected) - alpha * alpha.mT
 
-    # For each hyperparameter: the trace of residual · dK, and the vector dK · alpha.
-    X, Z = process.X, correlation.scaled(process.X)
-    slope = KERNELS[correlation.kernel].slope(squared_distances(Z, Z))
-    weighted = residual * slope
-
-    def of_product(A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-        """Both, column by column, for dK[i, j] = slope[i, j] (A[i] − A[j]) (B[i] − B[j])."""
-        trace = 2 * (weighted.sum(0) @ (A * B) - (A * (weighted @ B)).sum(0))
-        by_A = slope @ (A * alpha)
-        crossed = A * (by_A if B is A else slope @ (B * alpha)) + B * by_A
-        return trace, A * B * (slope @ alpha) - crossed + slope @ (A * B * alpha)
-
-    along_axes = Z[:, : family.dim]
-    traces, moved = ([part] for part in of_product(along_axes, along_axes))
+    # For each part of theta: terms that sum to the trace of residual · dK, and dK · alpha.
+    parts: dict[int, tuple[Tensor, Tensor]] = {}
+    # Length scales and ridges have dK[i, j] = slope[i, j] (A[i] − A[j]) (B[i] − B[j]).
+    A = B = Z
+    if correlation.ridges is not None:
+        axes, ridges = Z.split([dim, Z.shape[2] - dim], 2)
+        units = families.table[:, 4, None, -sizes[4] :]
+        A = torch.cat([axes, ridges.repeat_interleave(dim, 2)], 2)
+        B = torch.cat([axes, X.repeat(1, 1, ridges.shape[2]) * -units], 2)
+    weighted, AB = residual * slope, A * B
+    trace = 2 * (weighted.sum(2, keepdim=True) * AB - A * bmm(weighted, B))
+    by_alpha = slope * alpha.mT
+    by_A = bmm(by_alpha, A)
+    crossed = torch.addcmul(B * by_A, A, by_A if B is A else bmm(by_alpha, B))
+    moved = torch.baddbmm(AB * by_alpha.sum(2, keepdim=True) - crossed, by_alpha, AB)
+    parts[0] = trace[..., :dim], moved[..., :dim]
+    if correlation.ridges is not None:
+        parts[4] = trace[..., dim:], moved[..., dim:]
     if correlation.trend is not None:
-        for terms in correlation.terms(process.X).chunk(2, 1):
-            traces.append((terms * (residual @ terms)).sum()[None])
-            moved.append(terms @ (terms.T @ alpha))
-    if correlation.noise is not None:
-        traces.append(correlation.noise * residual.trace()[None])
-        moved.append(correlation.noise * alpha)
+        T = correlation.terms(X)
+        both = torch.stack([bmm(residual, T) * T, bmm(alpha.mT, T) * T])
+        parts[1] = both.view(2, count, runs, 2, dim).sum(4).unbind()  # type: ignore[assignment]
+    if noise is not None:
+        level = noise[..., None]
+        parts[2] = level * residual.diagonal(0, 1, 2)[..., None], level * alpha
     if (harmonics := correlation.harmonics) is not None:
         A, lags = harmonics.amplitudes(X), harmonics.squared_lags(X, X)
         in_time = (lags / -2).exp()
-        stretched = A @ A.T * in_time * lags
-        traces += [(residual * stretched).sum()[None], 2 * (A * (residual * in_time @ A)).sum(0)]
-        moved += [stretched @ alpha, 2 * A * (in_time @ (A * alpha))]
-    for along_ridge in Z[:, family.dim :].T:
-        unit = -family.ridge_unit * KERNELS[correlation.kernel].stretch ** 0.5
-        trace, vectors = of_product(along_ridge[:, None], X * unit)
-        traces.append(trace)
-        moved.append(vectors)
+        stretched = bmm(A, A.mT) * in_time * lags
+        traces = (residual * stretched).sum(2, keepdim=True), 2 * A * bmm(residual * in_time, A)
+        vectors = bmm(stretched, alpha), 2 * A * bmm(in_time, A * alpha)
+        parts[3] = torch.cat(traces, 2), torch.cat(vectors, 2)
 
-    V = torch.cat(moved, 1)
-    white, along = projected @ V, alpha.T @ V
-    information = (white.T @ white - along.T @ along / max(len(alpha) - 1, 1)) / 2
-    return torch.cat(traces) / 2, information
+    used = [parts.get(i) or [X.new_zeros(count, runs, n)] * 2 for i, n in enumerate(sizes) if n]
+    trace, V = (torch.cat(columns, 2) for columns in zip(*used, strict=True))
+    white, along = bmm(projected, V), bmm(alpha.mT, V)
+    information = torch.baddbmm(
+        along.mT * along, white.mT, white, beta=-0.5 / max(runs - 1, 1), alpha=0.5
+    )
+    return trace.sum(1) / 2, information

@@ -6,24 +6,23 @@ from typing import Any, Self
 
 import gpytorch
 import torch
-from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import BotorchTensorDimensionError, InputDataError, OptimizationWarning
+from botorch.exceptions import BotorchTensorDimensionError, OptimizationWarning
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.model import FantasizeMixin
 from gpytorch.constraints import Positive
 from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 
 from tvbo.models.correlation import Correlation
-from tvbo.models.fitting import Family, Prior, fitting_rows, interpolating_fit
-from tvbo.models.kernels import KERNELS
-from tvbo.models.posterior import KrigingPosterior
+from tvbo.models.families import Families, Family
+from tvbo.models.fitting import fitting_rows, interpolating_length_scale
+from tvbo.models.gaussian import GaussianModel, Standardized, checked_data, joined
+from tvbo.models.kernels import KERNELS, Kernel
 from tvbo.models.process import NUGGET, GaussianProcess
 from tvbo.tensors import TINY
 
 
-class Kriging(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):
-    """Ordinary Kriging that interpolates its data, whatever their units.
+class Kriging(gpytorch.models.ExactGP, GaussianModel, GPyTorchModel):
+    """Kriging with a constant mean, which interpolates its data whatever their units.
 
     The GPyTorch modules (`mean_module`, `covar_module`, `likelihood`) hold the hyperparameters in
     the units of the data, so calling the model gives GPyTorch's exact posterior. `posterior` gives
@@ -33,6 +32,8 @@ class Kriging(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):
         X: Training inputs, `n × d`.
         Y: Training outputs, `n × 1` or `n`.
         kernel: `"matern52"`, `"matern32"` or `"gaussian"`, with a length scale per input.
+        ordinary: Whether `posterior` counts the error of the estimated mean, as ordinary Kriging
+            does. GPyTorch takes the mean for known, so its variances are then smaller.
 
     Example:
         >>> X = torch.linspace(0, 1, 9, dtype=torch.float64)[:, None]
@@ -42,29 +43,26 @@ class Kriging(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):
     """
 
     _num_outputs = 1
-    train_inputs: tuple[Tensor, ...]
-    train_targets: Tensor
     _centre: Tensor  # the fit sees (X − centre) / unit, which spans ±4
     _unit: Tensor
 
-    def __init__(self, X: Any, Y: Any, kernel: str = "matern52") -> None:
+    def __init__(self, X: Any, Y: Any, kernel: str = "matern52", *, ordinary: bool = False) -> None:
         if kernel not in KERNELS:
             raise ValueError(f"Unknown kernel {kernel!r}. Choose from: {', '.join(KERNELS)}.")
-        X, y = _checked_data(X, Y)
+        X, y = checked_data(X, Y)
         with X.device:  # GPyTorch makes its parameters on the default device
             likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=_in_logs())
             super().__init__(X, y, likelihood)
             self.mean_module = gpytorch.means.ConstantMean()
             self.covar_module = _covariance_module(kernel, X.shape[-1])
-        self.kernel = kernel
+        self.kernel, self.ordinary = kernel, ordinary
         self.to(X)
-        width = X.amax(0) - X.amin(0)
-        unit = torch.where(width > 0, width, X[0].abs() + (X[0] == 0)) / 8
-        self.register_buffer("_centre", X.amin(0) + width / 2, persistent=False)
-        self.register_buffer("_unit", unit, persistent=False)
+        standard = Standardized(X)
+        self.register_buffer("_centre", standard.centre, persistent=False)
+        self.register_buffer("_unit", standard.unit, persistent=False)
         self._extra_noise: Tensor | None = None
         self._cache: tuple[list[Any], GaussianProcess] | None = None
-        self._adopt(Prior(Family(kernel, X.shape[-1]), X.device).mean.exp() * unit)
+        self._adopt(Families.of([Family(kernel)], X.shape[-1], X.device).mean[0].exp() * self._unit)
         self.eval()
 
     @property
@@ -78,15 +76,15 @@ class Kriging(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):
         Args:
             start: Length scales to start from, such as an earlier model's.
         """
-        self._require_one_model("fit")
+        if self.batch_shape:
+            raise BotorchTensorDimensionError("A batch of fantasies has no `fit`.")
         rows = fitting_rows(self.train_targets)
         X = ((self.train_inputs[0] - self._centre) / self._unit)[rows].detach()
         y = self.train_targets[rows].detach()
         y = (y - y[0]) / (y - y[0]).abs().max().clamp(min=TINY)
-        family = Family(self.kernel, X.shape[-1])
+        start = None if start is None else start / self._unit
         try:
-            theta = interpolating_fit(X, y, family, None if start is None else start / self._unit)
-            self._adopt(theta.exp() * self._unit)
+            self._adopt(interpolating_length_scale(X, y, self.kernel, start) * self._unit)
         except RuntimeError as error:
             message = f"The Kriging fit failed, so it keeps its last hyperparameters: {error}"
             warnings.warn(message, OptimizationWarning, stacklevel=2)
@@ -95,87 +93,46 @@ class Kriging(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):
     def forward(self, X: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(X), self.covar_module(X))
 
-    def predict(self, X: Any) -> tuple[Tensor, Tensor]:
-        """The mean and variance at `... × d` points, in bounded memory and without gradients."""
-        return self._predict(X, with_variance=True)
+    @property
+    def observation_variance(self) -> Tensor:
+        return self.likelihood.noise.detach()[0]
 
-    def predict_mean(self, X: Any) -> Tensor:
-        """The mean alone, which is faster still."""
-        return self._predict(X, with_variance=False)[0]
-
-    def posterior(  # type: ignore[override]
-        self,
-        X: Tensor,
-        output_indices: list[int] | None = None,
-        observation_noise: bool | Tensor = False,
-        posterior_transform: PosteriorTransform | None = None,
-        **kwargs: Any,
-    ) -> Any:
-        """The posterior at `batch × q × d` points. Its covariance is built only if asked for."""
-        self._check_points(X)
-        if isinstance(observation_noise, Tensor):
-            noise = observation_noise[..., 0]
-        else:
-            noise = self.likelihood.noise.detach()[0] * observation_noise
-        posterior = KrigingPosterior(self._process(), self._centre.double(), X, noise)
-        if posterior_transform is None:
-            return posterior
-        return posterior_transform(posterior=posterior, X=X)
+    def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        return self._process().moments(X - self._centre.double())
 
     def posterior_covariance(self, X1: Tensor, X2: Tensor) -> Tensor:
-        """The posterior covariance between `n1 × d` and `n2 × d` points."""
-        origin = self._centre.double()
-        return self._process().covariance(X1 - origin, X2 - origin).to(X1.dtype)
+        first = X1 - self._centre.double()
+        second = first if X2 is X1 else X2 - self._centre.double()
+        return self._process().joint(first, second)[2].to(X1.dtype)
 
-    def condition_on_observations(
-        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
-    ) -> "Kriging":
-        """A model with these runs added and the same hyperparameters. `noise` is in Y's units²."""
-        self._check_points(X)
-        if Y.shape[-2:] != (X.shape[-2], 1):
-            raise BotorchTensorDimensionError(
-                f"Y must be `... × {X.shape[-2]} × 1`, but its shape is {tuple(Y.shape)}."
-            )
-        old_X, old_y, y = self.train_inputs[0], self.train_targets, Y[..., 0]
-        count = old_y.shape[-1]
-        model = Kriging(self._centre[None], old_y.new_zeros(1))  # a shell, filled in below
-        model.kernel, model._centre, model._unit = self.kernel, self._centre, self._unit
+    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **kwargs: Any) -> GaussianModel:
+        """GPyTorch's name for conditioning, which a `ModelListGP` calls."""
+        noise = kwargs["noise"][..., None] if kwargs.get("noise") is not None else None
+        return self.condition_on_observations(inputs, targets[..., None], noise)
+
+    def _conditioned(self, X: Tensor, y: Tensor, noise: Tensor | None) -> "Kriging":
+        old_X, old_y = self.train_inputs[0], self.train_targets
+        # A shell, which is filled in below.
+        model = Kriging(self._centre[None], old_y.new_zeros(1), self.kernel, ordinary=self.ordinary)
+        model._centre, model._unit = self._centre, self._unit
         for name in ("mean_module", "covar_module", "likelihood"):
             setattr(model, name, copy.deepcopy(getattr(self, name)))
-        all_X = _joined(old_X.mT, X.mT).mT
-        all_y = _joined(old_y, y.expand(torch.broadcast_shapes(X.shape[:-1], y.shape)))
+        all_X, all_y = joined(old_X.mT, X.mT).mT, joined(old_y, y)
         model.train_inputs, model.train_targets = (all_X.expand(*all_y.shape, -1),), all_y
         if noise is not None or self._extra_noise is not None:
-            model._extra_noise = _joined(
-                old_y.new_zeros(count) if self._extra_noise is None else self._extra_noise,
-                y.new_zeros(y.shape[-1]) if noise is None else noise[..., 0],
+            model._extra_noise = joined(
+                old_y.new_zeros(old_y.shape[-1])
+                if self._extra_noise is None
+                else self._extra_noise,
+                y.new_zeros(y.shape[-1]) if noise is None else noise,
             )
         elif not (model.batch_shape or torch.is_grad_enabled()):
             model._process(earlier=self._process())
         return model
 
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.train_targets.shape[:-1]
-
-    def _check_points(self, X: Tensor) -> None:
-        if X.dim() < 2 or X.shape[-1] != len(self._unit):
-            raise BotorchTensorDimensionError(
-                f"X must be `... × q × {len(self._unit)}`, but its shape is {tuple(X.shape)}."
-            )
-
-    def _require_one_model(self, action: str) -> None:
-        if self.batch_shape:
-            raise BotorchTensorDimensionError(f"A batch of fantasies has no `{action}`.")
-
-    def _predict(self, X: Any, with_variance: bool) -> tuple[Tensor, Tensor]:
-        origin = self._centre.double()
-        if not torch.is_tensor(X):
-            X = torch.as_tensor(X, dtype=origin.dtype, device=origin.device)
-        self._check_points(X)
-        self._require_one_model("predict")
-        mean, variance = self._process().predict(X.flatten(end_dim=-2), with_variance, origin)
-        return mean.view(X.shape[:-1]), variance.view(X.shape[:-1]) if with_variance else variance
+    def _predict(self, X: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
+        mean, variance = self._process().predict((X - self._centre.double())[None], with_variance)
+        return mean[0], variance[0]
 
     def _process(self, earlier: GaussianProcess | None = None) -> GaussianProcess:
         """The factorized process, built again whenever the data or a hyperparameter changes."""
@@ -188,26 +145,32 @@ class Kriging(gpytorch.models.ExactGP, GPyTorchModel, FantasizeMixin):
             noise = self.likelihood.noise.detach()[0] / variance - NUGGET
             if self._extra_noise is not None:
                 noise = noise + self._extra_noise.to(variance) / variance
+            X, noise = X - self._centre.double(), noise.clamp(min=0)
             process = GaussianProcess(
-                X - self._centre.double(),
+                X,
                 y.double(),
-                Correlation(self.kernel, self.length_scale.double()),
-                self.mean_module.constant.detach().double(),
+                self._correlation(self.length_scale.double()),
+                None if self.ordinary else self.mean_module.constant.detach().double(),
                 variance,
-                noise.clamp(min=0),
-                earlier,
+                noise,
+                earlier and earlier.extended(X[len(earlier.X) :], noise),
+                self.ordinary,
             )
             self._cache = key, process
         return self._cache[1]
 
+    def _correlation(self, length_scale: Tensor) -> Correlation:
+        scales = KERNELS[self.kernel] ** 0.5 / length_scale
+        return Correlation(Kernel(self.kernel, scales.device), scales)
+
     @torch.no_grad()
     def _adopt(self, length_scale: Tensor) -> None:
         X = self.train_inputs[0] - self._centre
-        process = GaussianProcess(X, self.train_targets, Correlation(self.kernel, length_scale))
+        process = GaussianProcess(X, self.train_targets, self._correlation(length_scale))
         self.covar_module.base_kernel.raw_lengthscale.copy_(length_scale.log())
-        self.covar_module.raw_outputscale.copy_(process.variance.log())
+        self.covar_module.raw_outputscale.copy_(process.variance[0].log())
         self.likelihood.noise_covar.raw_noise.copy_((process.nugget * process.variance).log())
-        self.mean_module.raw_constant.copy_(process.mean)
+        self.mean_module.raw_constant.copy_(process.mean[0])
         self._cache = self.prediction_strategy = None
 
 
@@ -216,7 +179,7 @@ def _covariance_module(kernel: str, dim: int) -> gpytorch.kernels.ScaleKernel:
     correlation = (
         gpytorch.kernels.RBFKernel(**options)
         if kernel == "gaussian"
-        else gpytorch.kernels.MaternKernel(KERNELS[kernel].stretch / 2, **options)
+        else gpytorch.kernels.MaternKernel(KERNELS[kernel] / 2, **options)
     )
     return gpytorch.kernels.ScaleKernel(correlation, outputscale_constraint=_in_logs())
 
@@ -224,22 +187,3 @@ def _covariance_module(kernel: str, dim: int) -> gpytorch.kernels.ScaleKernel:
 def _in_logs() -> Positive:
     """A constraint that is as accurate at 1e-24 as at 1e24."""
     return Positive(transform=torch.exp, inv_transform=torch.log)
-
-
-def _joined(first: Tensor, second: Tensor) -> Tensor:
-    """Concatenate along the last dimension, broadcasting the others."""
-    batch = torch.broadcast_shapes(first.shape[:-1], second.shape[:-1])
-    return torch.cat([first.expand(*batch, -1), second.to(first).expand(*batch, -1)], -1)
-
-
-def _checked_data(X: Any, Y: Any) -> tuple[Tensor, Tensor]:
-    X = torch.as_tensor(X, dtype=torch.float64, device=X.device if torch.is_tensor(X) else "cpu")
-    Y = torch.as_tensor(Y, dtype=torch.float64, device=X.device)
-    if X.dim() != 2 or not X.numel() or Y.shape not in ((len(X),), (len(X), 1)):
-        raise BotorchTensorDimensionError(
-            f"Kriging takes X of `n × d` and Y of `n × 1`, not {tuple(X.shape)} and "
-            f"{tuple(Y.shape)}. Fit one model per output."
-        )
-    if not (X.isfinite().all() and Y.isfinite().all()):
-        raise InputDataError("X and Y must be finite. Leave out the runs that failed.")
-    return X.detach(), Y.detach().reshape(-1)

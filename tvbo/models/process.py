@@ -5,35 +5,52 @@ K          their correlation: the prior's, and a nugget
 whitener   the inverse of K's Cholesky factor
 weights    K⁻¹ (y − mean)
 variance   the process variance, which scales K
+
+Each of these may have leading batch dimensions: for several processes, or for fantasies.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from tvbo.models.correlation import Correlation
-from tvbo.models.kernels import KERNELS
 from tvbo.tensors import rows_per_block
 
-NUGGET = 1e-10
+NUGGET = 1e-10  # enough for a Cholesky factor in double precision, and too little to smooth
 
 
-def _padded(A: Tensor) -> Tensor:
-    """With `_padded_partner`, turns squared distances into a single matrix product."""
-    norms = A.square().sum(-1, keepdim=True)
-    return torch.cat([A, norms, torch.ones_like(norms)], -1)
+class Factor(NamedTuple):
+    nugget: Tensor
+    whitener: Tensor
+    failed: Tensor  # whether the matrix was not positive definite
 
 
-def _padded_partner(B: Tensor) -> Tensor:
-    norms = B.square().sum(-1, keepdim=True)
-    return torch.cat([-2 * B, torch.ones_like(norms), norms], -1)
+def factorize(K: Tensor, noise: Tensor | None, nugget: Tensor | None = None) -> Factor:
+    """Factorize K with the nugget and the noise on its diagonal. It reads nothing back."""
+    if nugget is None:
+        nugget = NUGGET * K.diagonal(0, -2, -1).detach().mean(-1, keepdim=True)
+    identity = torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
+    added = nugget if noise is None else nugget + noise
+    cholesky, failed = torch.linalg.cholesky_ex(torch.addcmul(K, identity, added[..., None]))
+    return Factor(nugget, torch.linalg.solve_triangular(cholesky, identity, upper=False), failed)
+
+
+def factorize_safely(K: Tensor, noise: Tensor | None) -> Factor:
+    """The same, with the smallest nugget that makes K positive definite."""
+    factor = factorize(K, noise)
+    for _ in range(6):  # the last nugget is a hundredth of the variance
+        if not factor.failed.any():
+            return factor
+        factor = factorize(K, noise, factor.nugget * (1 + 99 * factor.failed.bool()[..., None]))
+    raise torch.linalg.LinAlgError("The correlation matrix is not finite.")
 
 
 class GaussianProcess:
     """A process conditioned on data. The mean and variance are estimated unless they are given.
 
-    Leading batch dimensions of X and y broadcast in `moments` and `covariance`.
+    If `ordinary`, its variances include the error of the estimated mean, as in ordinary Kriging.
     """
 
     def __init__(
@@ -44,121 +61,111 @@ class GaussianProcess:
         mean: Tensor | None = None,
         variance: Tensor | None = None,
         noise: Tensor | None = None,
-        earlier: "GaussianProcess | None" = None,
+        factor: Factor | None = None,
+        ordinary: bool = False,
     ) -> None:
-        """`earlier` is the same process on the first runs, whose factorization is then reused."""
-        self.X, self.y, self.correlation = X, y, correlation
-        if correlation.noise is not None:
-            noise = correlation.noise
-        extended = None if earlier is None else earlier._extended(X[len(earlier.X) :], noise)  # noqa: SLF001
-        self.nugget: Tensor
-        self.whitener: Tensor
-        self.nugget, self.whitener = extended or _whitened(correlation(X, X), noise)
+        self.X, self.y, self.correlation, self._ordinary = X, y, correlation, ordinary
+        self.nugget, self.whitener, _ = factor or factorize_safely(correlation(X, X), noise)
         self.white_ones = self.whitener.sum(-1)
+        self.mean_precision = self.white_ones.square().sum(-1, keepdim=True)
         if mean is None:
-            mean = self.white_ones @ (self.whitener @ y) / self.white_ones.square().sum()
+            # Measuring from the first value keeps the digits of an output with a large offset.
+            white = (self.whitener * (y - y[..., :1])[..., None, :]).sum(-1)
+            shift = (self.white_ones * white).sum(-1, keepdim=True) / self.mean_precision
+            mean = y[..., :1] + shift
         self.mean = mean
         # Entry i is the error in predicting run i from the runs before it, in its own deviations.
-        self.innovations = (self.whitener @ (y - mean)[..., None])[..., 0]
-        self.weights = (self.innovations[..., None, :] @ self.whitener)[..., 0, :]
+        self.innovations = (self.whitener * (y - mean)[..., None, :]).sum(-1)
+        self.weights = self.innovations[..., None, :] @ self.whitener  # a row
         if variance is None:
-            variance = self.innovations.square().sum() / max(len(y) - 1, 1)
+            variance = self.innovations.square().sum(-1, keepdim=True) / max(y.shape[-1] - 1, 1)
             variance = variance.clamp(min=torch.finfo(y.dtype).tiny ** 0.25)
         self.variance = variance
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance at `... × m × d` points, differentiably."""
-        cross = self.correlation(X, self.X)
-        mean = self.mean + (cross @ self.weights[..., None])[..., 0]
-        explained = (cross @ self.whitener.mT).square().sum(-1)
+        cross = self.correlation(self.X, X)
+        mean = self.mean + (self.weights @ cross)[..., 0, :]
+        white = self.whitener @ cross
+        explained = white.square().sum(-2) - self._mean_error(white) ** 2
         return mean, self._variance_left(X, explained).expand(mean.shape)
 
-    def covariance(self, X1: Tensor, X2: Tensor) -> Tensor:
-        first = self.correlation(X1, self.X) @ self.whitener.mT
-        second = first if X2 is X1 else self.correlation(X2, self.X) @ self.whitener.mT
-        return (self.correlation(X1, X2) - first @ second.mT) * self.variance
+    def joint(self, X1: Tensor, X2: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The means at two sets of points, and the covariance between the sets."""
+        crosses = [self.correlation(self.X, X) for X in ([X1] if X2 is X1 else [X1, X2])]
+        means = [self.mean + (self.weights @ cross)[..., 0, :] for cross in crosses]
+        whites = [self.whitener @ cross for cross in crosses]
+        left = self.correlation(X1, X2) - whites[0].mT @ whites[-1]
+        if self._ordinary:
+            first, second = (self._mean_error(white) for white in (whites[0], whites[-1]))
+            left = left + first[..., :, None] * second[..., None, :]  # type: ignore[index]
+        return means[0], means[-1], left * self.variance[..., None]
 
     @torch.no_grad()
-    def predict(
-        self, X: Tensor, with_variance: bool = True, origin: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """The mean and variance at any number of points, `m × d`, in blocks that fit the cache.
+    def predict(self, X: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
+        """As `moments`, at `processes × m × d` points, in blocks that fit the cache.
 
-        Without `with_variance` the second tensor is empty. `origin` is subtracted from X
-        block by block, which spares a copy of it.
+        Without `with_variance` the second tensor is the mean again.
         """
-        correlation = self.correlation
-        mean, variance = self.y.new_empty(len(X)), self.y.new_empty(len(X) * with_variance)
+        correlation, (partner, weights, whitener, own_terms) = self.correlation, self._as_batch
+        count, runs = partner.shape[:2]
+        columns = min(X.shape[1], max(256, rows_per_block(count * runs, X.device, 2**17)))
+        padded = _padded(correlation.scaled(X), partner=False).mT.split(columns, 2)
+        terms = None if own_terms is None else correlation.terms(X).mT
         # A fresh array for every block would cost as much as the arithmetic on it.
-        columns = min(len(X), max(256, rows_per_block(len(self.X), X.device, 2**17)))
-        buffers = self.y.new_empty(2, len(self.X) * columns)
-        rows = max(1, 8 * columns)
-        for start in range(0, len(X), rows):
-            part = slice(start, start + rows)
-            points = X[part] if origin is None else X[part] - origin
-            terms = None if correlation.trend is None else correlation.terms(points)
-            padded = _padded(correlation.scaled(points))
-            for first in range(0, len(points), columns):
-                block = slice(first, first + columns)
-                cross, scratch = self._cross(points[block], padded[block], buffers)
-                torch.mv(cross.T, self.weights, out=mean[part][block])
-                if with_variance:
-                    if terms is not None:
-                        cross.addmm_(self._terms, terms[block].T)
-                    white = torch.mm(self.whitener, cross, out=scratch)
-                    torch.sum(white.square_(), 0, out=variance[part][block])
-            if terms is not None:
-                mean[part].addmv_(terms, self._terms.T @ self.weights)
+        cross, scratch = X.new_empty(2, count, runs, columns)
+        means, explained = [], []
+        for i, block in enumerate(padded):
+            part = slice(i * columns, (i + 1) * columns)
+            if block.shape[2] < columns:
+                cross, scratch = X.new_empty(2, count, runs, block.shape[2])
+            correlation.kernel.value_(torch.bmm(partner, block, out=cross), scratch)
+            if correlation.harmonics is not None:
+                cross += correlation.harmonics(self.X, X[:, part])
+            means.append(torch.bmm(weights, cross))
             if with_variance:
-                variance[part] = self._variance_left(points, variance[part])
-        return mean.add_(self.mean), variance
+                if terms is not None:
+                    cross.baddbmm_(own_terms, terms[..., part])
+                error = self._mean_error(torch.bmm(whitener, cross, out=scratch))
+                squares = scratch.square_().sum(1)
+                explained.append(squares - error**2 if self._ordinary else squares)
+        mean = torch.cat(means, 2)
+        if terms is not None:
+            mean.baddbmm_(weights @ own_terms, terms)
+        mean = mean[:, 0] + self.mean
+        return mean, self._variance_left(X, torch.cat(explained, 1)) if with_variance else mean
 
-    def _extended(self, X: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor] | None:
-        """The nugget and the whitener with these runs added, unless they need a larger nugget."""
+    def extended(self, X: Tensor, noise: Tensor) -> Factor | None:
+        """The factor with these runs added, at a quadratic cost. None if it needs more nugget."""
         known = self.correlation(X, self.X) @ self.whitener.T
-        left = self.correlation(X, X) - known @ known.T
-        corner = _inverse_root(left, self.nugget if noise is None else self.nugget + noise)
-        if corner is None:
+        corner = factorize(self.correlation(X, X) - known @ known.T, noise, self.nugget)
+        if corner.failed:
             return None
-        whitener = torch.block_diag(self.whitener, corner)
-        whitener[len(self.X) :, : len(self.X)] = -corner @ known @ self.whitener
-        return self.nugget, whitener
+        whitener = torch.block_diag(self.whitener, corner.whitener)
+        whitener[len(self.X) :, : len(self.X)] = -corner.whitener @ known @ self.whitener
+        return corner._replace(whitener=whitener)
 
     @cached_property
-    def _partner(self) -> Tensor:
-        return _padded_partner(self.correlation.scaled(self.X))
+    def _as_batch(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """What `predict` needs of the runs, with a batch dimension even for one process."""
+        partner = _padded(self.correlation.scaled(self.X), partner=True)
+        terms = None if self.correlation.trend is None else self.correlation.terms(self.X)
+        parts = partner, self.weights, self.whitener, terms
+        return parts if partner.dim() == 3 else tuple(x if x is None else x[None] for x in parts)  # type: ignore[return-value]
 
-    @cached_property
-    def _terms(self) -> Tensor:
-        return self.correlation.terms(self.X)
-
-    def _cross(self, points: Tensor, padded: Tensor, buffers: Tensor) -> tuple[Tensor, Tensor]:
-        """The runs' correlation with a block, but for the trend; and a spare array like it."""
-        cross, scratch = buffers[:, : len(self.X) * len(points)].view(2, len(self.X), len(points))
-        torch.mm(self._partner, padded.T, out=cross)
-        KERNELS[self.correlation.kernel].value_(cross, scratch)
-        if self.correlation.harmonics is not None:
-            cross += self.correlation.harmonics(self.X, points)
-        return cross, scratch
+    def _mean_error(self, white: Tensor) -> Tensor | float:
+        """The standard deviation that the estimated mean adds (Kroetz et al., equation 21b)."""
+        if not self._ordinary:
+            return 0.0
+        return (1 - (self.white_ones[..., None, :] @ white)[..., 0, :]) / self.mean_precision.sqrt()
 
     def _variance_left(self, X: Tensor, explained: Tensor) -> Tensor:
         left = self.correlation.diagonal(X) - explained
-        return left.clamp(min=1e-3 * NUGGET) * self.variance
+        return left.clamp(min=1e-3 * NUGGET) * self.variance  # rounding can make it negative
 
 
-def _whitened(K: Tensor, noise: Tensor | None) -> tuple[Tensor, Tensor]:
-    """The smallest nugget that makes K positive definite, and the whitener with it."""
-    nugget = NUGGET * K.diagonal(dim1=-2, dim2=-1).detach().mean()
-    for _ in range(6):
-        whitener = _inverse_root(K, nugget if noise is None else nugget + noise)
-        if whitener is not None:
-            return nugget, whitener
-        nugget = nugget * 100
-    raise torch.linalg.LinAlgError("The correlation matrix is not finite.")
-
-
-def _inverse_root(K: Tensor, added: Tensor) -> Tensor | None:
-    """The inverse of the Cholesky factor of K with `added` on its diagonal, if it has one."""
-    identity = torch.eye(K.shape[-1], dtype=K.dtype, device=K.device)
-    cholesky, failed = torch.linalg.cholesky_ex(torch.addcmul(K, identity, added[..., None]))
-    return None if failed.any() else torch.linalg.solve_triangular(cholesky, identity, upper=False)
+def _padded(A: Tensor, partner: bool) -> Tensor:
+    """Columns are added so that the product of A with a partner is their squared distances."""
+    norms = A.square().sum(-1, keepdim=True)
+    ones = torch.ones_like(norms)
+    return torch.cat([-2 * A, ones, norms] if partner else [A, norms, ones], -1)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from tvbo.learning.estimate import Estimate
 from tvbo.learning.task import Request, Step, Task, requests
+from tvbo.methods.auto.acquisition import best_runs
 from tvbo.methods.auto.crashes import follow_ups
 from tvbo.methods.auto.form_steps import form_steps
 from tvbo.methods.auto.probing import confirmation, found_nothing, probes
@@ -34,7 +35,7 @@ def enrich(
         checks = _checks(task, estimate) if explore and width < _ROUGHLY_KNOWN else []
         chosen, waiting[:] = checks[:count], checks[count:]
         if len(chosen) < count:
-            best = estimate.best_runs(count - len(chosen), urgency)
+            best = best_runs(estimate, count - len(chosen), urgency, None)
             in_parallel = count + len(task.observed.pending) > 1
             purpose = "spare" if in_parallel and width <= task.tolerance else "refine"
             chosen += requests(best, purpose=purpose, width=min(width, 1e9))

@@ -1,0 +1,174 @@
+"""The candidates for the default surrogate, fitted as one batch and ranked by their evidence.
+
+candidate   a family, on one view of the inputs, with the output warped or not
+evidence    the marginal likelihood of the runs, times the candidate's prior odds
+lag         how far a candidate's log evidence is behind the best
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from tvbo.models.families import Families, Family, ridge_unit
+from tvbo.models.fitting import fit, fitting_rows
+from tvbo.models.process import GaussianProcess
+from tvbo.models.warping import Warp, best_warp
+from tvbo.tensors import TINY, RandomStream, tensor
+
+_WARP_ODDS = -4.0  # in logs, like all odds here. The warp is itself chosen from twenty
+_HOPELESS = 7.0  # a candidate with this lag has no weight, and is refitted only now and then
+_RESTART = 1.5  # whenever the runs have grown by this factor, fits also start afresh
+_MOST_RUNS_FOR_RESTARTS = 100  # past this they are dear, and the likelihood has one clear peak
+_COLD_STEPS, _WARM_STEPS = 16, 5  # a fit that needs more goes on after the next run
+
+
+@dataclass(frozen=True)
+class Candidate:
+    family: Family
+    view: int
+    warped: bool
+    odds: float
+    lag: float = 0.0
+    fitted_on: int = 0  # how many runs it last saw
+
+    def is_due(self, runs: int, dim: int) -> bool:
+        if self.family.ridges and runs < 1.2 * dim + 15:  # too few to tell a direction
+            return False
+        return self.lag < _HOPELESS or runs >= (1.15 + 0.1 * (self.lag > 30)) * self.fitted_on
+
+
+class Selection:
+    """Attributes: the `candidates` with their `families`, `theta` and `information`; those
+    `ranked` by the last fit, best first; and the `warp` of the best."""
+
+    def __init__(
+        self, dim: int, views: int, warps: bool, time_column: int | None, device: torch.device
+    ) -> None:
+        self.candidates = [
+            Candidate(family, view, warped, odds + _WARP_ODDS * warped)
+            for warped in (False, True)[: 1 + warps]
+            for family, odds in _families(dim, time_column is not None).items()
+            # The dearer families are tried on the first view alone.
+            for view in range(1 if odds else views)
+        ]
+        self.families = Families.of([c.family for c in self.candidates], dim, device, time_column)
+        self.theta, self.information = self.families.mean, self.families.precision
+        self.ranked, self.warp, self._restart_at = [0], Warp(), 0
+
+    def update(self, views: Tensor, y: Tensor) -> None:
+        """Refit the candidates that stand a chance, on `views × n × d` inputs.
+
+        It binds new attributes and changes none in place, so a shallow copy stays as it was.
+        """
+        runs, rows, unit = len(y), fitting_rows(y), float(y.abs().max().clamp(min=TINY))
+        X, y, old = views[:, rows], y[rows] / unit, self.candidates
+        if not old[0].fitted_on:  # the others start from the plainest one's fit
+            plain = self.families[[0]]
+            first = fit(X[:1], y[None], plain, plain.mean, y.new_tensor(0.2), _COLD_STEPS)
+            self.theta = torch.cat([first.theta, self.theta[1:]])
+        restart = self._restart_at <= runs <= _MOST_RUNS_FOR_RESTARTS
+        self._restart_at = math.ceil(_RESTART * runs) if restart else self._restart_at
+        due = [i for i, candidate in enumerate(old) if candidate.is_due(runs, X.shape[2])]
+        warm = [i for i in due if old[i].fitted_on]
+        # A ridge is easily lost, so one that is far behind may just be stuck.
+        lost = [i for i in due if old[i].family.ridges and old[i].lag >= _HOPELESS]
+        cold = [i for i in due if restart or i in lost or i not in warm]
+        warp, jacobian = Warp(), 0.0
+        if any(old[i].warped for i in due):
+            warp, jacobian = best_warp(y, self.process(self.ranked[:1], X, y))
+
+        tried = [*warm, *cold]
+        batch, chosen = self.families[tried], [old[i] for i in tried]
+        # The further behind a candidate is, the less a small gain matters.
+        gains = [[0.05 + min(old[i].lag / 3, 2.0)] for i in warm] + [[0.2]] * len(cold)
+        found = fit(
+            X[[candidate.view for candidate in chosen]],
+            torch.stack([y, warp(y)])[[int(candidate.warped) for candidate in chosen]],
+            batch,
+            torch.cat([self.theta[warm], self._cold_starts(cold, X[:1], y, warp)]),
+            tensor(gains, y.device),
+            _COLD_STEPS if cold else _WARM_STEPS,
+        )
+        pairs = zip(found.log_evidence(batch).tolist(), chosen, strict=True)
+        evidence = [value + c.odds + jacobian * c.warped for value, c in pairs]
+        best = {tried[row]: row for row in sorted(range(len(tried)), key=evidence.__getitem__)}
+        index, rows = (torch.tensor([*x], device=y.device) for x in (best, best.values()))
+        self.theta = self.theta.index_copy(0, index, found.theta[rows])
+        self.information = self.information.index_copy(0, index, found.information[rows])
+        self.candidates = [
+            replace(c, lag=max(evidence) - evidence[best[i]], fitted_on=runs) if i in best else c
+            for i, c in enumerate(old)
+        ]
+        self.ranked = sorted(due, key=lambda i: self.candidates[i].lag)
+        self.warp = Warp(warp.kind, warp.scale * unit) if old[self.ranked[0]].warped else Warp()
+
+    def sample(self, size: int) -> tuple[list[int], Tensor]:
+        """Candidates and their theta: the best fit itself, then draws from the posterior."""
+        best = self.candidates[self.ranked[0]]
+        rivals = [i for i in self.ranked if self.candidates[i].warped == best.warped]
+        # Halving the log evidence keeps runners-up alive: none of the families is the truth.
+        weights = [math.exp(-self.candidates[i].lag / 2) for i in rivals]
+        ends = [sum(weights[: i + 1]) / sum(weights) for i in range(len(rivals))]
+        drawn = [rivals[sum(end < (slot + 0.5) / size for end in ends)] for slot in range(1, size)]
+        rows = [rivals[0], *drawn]
+        # The same antithetic draws each time keep the estimates steady from run to run.
+        normals = RandomStream(0, self.theta.device).normal(size, self.theta.shape[1], 1)
+        signs = tensor([[[(-1) ** slot * bool(slot)]] for slot in range(size)], normals.device)
+        normals = signs * normals[[(slot + 1) // 2 for slot in range(size)]]
+        root, failed = torch.linalg.cholesky_ex(self.information[rows], upper=True)
+        steps = torch.linalg.solve_triangular(root, normals, upper=True)[..., 0]
+        steps = steps.masked_fill(failed[:, None] != 0, 0).nan_to_num(0.0)
+        return rows, self.families[rows].clamp(self.theta[rows] + steps)
+
+    def process(
+        self, rows: Sequence[int], views: Tensor, y: Tensor, theta: Tensor | None = None
+    ) -> GaussianProcess:
+        """These candidates conditioned on the runs, by default at their fitted theta."""
+        theta = self.theta[list(rows)] if theta is None else theta
+        correlation, noise = self.families[rows].correlation(theta)
+        X = views[[self.candidates[i].view for i in rows]]
+        return GaussianProcess(X, y, correlation, noise=noise)
+
+    def _cold_starts(self, rows: Sequence[int], X: Tensor, y: Tensor, warp: Warp) -> Tensor:
+        dim, starts, ridges = X.shape[2], self.families.mean[list(rows)], {}
+        for start, candidate in zip(starts, (self.candidates[i] for i in rows), strict=True):
+            family, warped = candidate.family, candidate.warped
+            if family.ridges or not candidate.fitted_on:
+                # A model that interpolates noise has short length scales, which would hide it.
+                known = slice(dim if family.noisy else 0, dim + 2)
+                start[known] = self.theta[0, known]
+            if family.noisy:
+                start[dim + 2] = -2
+            if family.ridges:
+                if warped not in ridges:
+                    process = self.process([0], X, warp(y) if warped else y)
+                    ridges[warped] = _steepest_directions(process, family.ridges).flatten()
+                # The ridges start short, and take over some of the axes' work.
+                start[-family.ridges * dim :] = ridges[warped] * (0.3 / ridge_unit(dim))
+                start[:dim] = start[:dim].mean() + 1
+        return starts
+
+
+def _families(dim: int, over_time: bool) -> dict[Family, float]:
+    """Each family with its prior odds: most simulators are plain, and few are noisy."""
+    families = {Family(kernel, trend=True): 0.0 for kernel in ("matern52", "gaussian", "matern32")}
+    families[Family("matern52", trend=True, noisy=True)] = -2.0
+    # Kinks and bends seldom follow the axes. In many dimensions the runs can fix only one ridge.
+    if ridges := min(dim - 1, 3 if dim <= 30 else 1):
+        families |= {Family(k, trend=True, ridges=ridges): -2.0 for k in ("matern32", "gaussian")}
+    if over_time:
+        families |= {Family(k, trend=True, harmonics=True): -1.0 for k in ("matern52", "gaussian")}
+    return families
+
+
+def _steepest_directions(process: GaussianProcess, count: int) -> Tensor:
+    """The directions in which the mean changes most at the runs: its active subspace."""
+    with torch.enable_grad():
+        X = process.X.clone().requires_grad_()
+        mean = process.weights @ process.correlation(process.X, X)
+        slopes = torch.autograd.grad(mean.sum(), X)[0][0]
+    slopes = slopes / slopes.norm(dim=1, keepdim=True).clamp(min=TINY)
+    return torch.linalg.eigh(slopes.T @ slopes)[1][:, -count:].T
