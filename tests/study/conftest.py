@@ -1,6 +1,7 @@
 """A two-input problem that takes half a second to solve, and ways to watch it being solved."""
 
 import multiprocessing
+import signal
 
 import numpy as np
 import pytest
@@ -17,7 +18,7 @@ class Simulator:
 
     def __init__(self):
         self.points = []
-        self.before_run = lambda a, b: None
+        self.actions = {}  # by the number of the call
 
     @staticmethod
     def margin(a, b):
@@ -25,7 +26,7 @@ class Simulator:
 
     def __call__(self, a, b):
         self.points.append((a, b))
-        self.before_run(a, b)
+        self.actions.get(self.calls, lambda: None)()
         return self.margin(a, b)
 
     @property
@@ -42,7 +43,7 @@ class Simulator:
         return tvbo.Study(self.problem(), **{"seed": 0} | options)
 
     def on_call(self, number, action):
-        self.before_run = lambda a, b: action() if self.calls == number else None
+        self.actions = {number: action}
 
     def raise_on_call(self, number, error):
         def action():
@@ -67,6 +68,14 @@ def sim():
 @pytest.fixture
 def store(tmp_path):
     return tmp_path / "study.db"
+
+
+@pytest.fixture
+def ctrl_c():
+    """Makes SIGINT raise KeyboardInterrupt. A shell's background job starts with it ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
 
 
 @pytest.fixture

@@ -152,7 +152,7 @@ def test_a_dask_worker_killed_in_mid_run_costs_no_result(sim, store, tmp_path):
     assert [bool(run.outputs) for run in Store(store).runs()] == [True] * result.calls
 
 
-def test_ctrl_c_leaves_with_the_runs(sim):
+def test_ctrl_c_leaves_with_the_runs(sim, ctrl_c):
     sim.on_call(5, lambda: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt) as caught:
         sim.solve()
@@ -161,7 +161,7 @@ def test_ctrl_c_leaves_with_the_runs(sim):
     sim.check(sim.solve(data=caught.value.runs))
 
 
-def test_a_run_that_outlives_ctrl_c_is_stored_and_does_not_upset_the_next_call(sim, store):
+def test_a_run_that_outlives_ctrl_c_is_stored_and_does_not_upset_the_next_call(sim, store, ctrl_c):
     release = threading.Event()
 
     def straggle():

@@ -5,7 +5,7 @@ import shutil
 import signal
 import sqlite3
 from contextlib import closing, contextmanager
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import pytest
 from scipy import stats
@@ -13,6 +13,7 @@ from scipy import stats
 import tvbo
 from tvbo.storage import inspection
 from tvbo.storage.answers import recall
+from tvbo.storage.database import sqlite_uri
 from tvbo.storage.store import FORMAT_VERSION, Store
 
 STORES = Path(__file__).parent / "stores"
@@ -83,7 +84,7 @@ def test_after_sigkill_only_the_run_in_flight_is_made_again(sim, store, in_proce
     *stored, in_flight = Store(store).runs()
     assert len(stored) == 5
     assert "paused" in inspection.describe(Store(store))
-    sim.before_run = lambda a, b: None
+    sim.actions.clear()
     result = sim.solve(store=store)
     sim.check(result)
     assert sim.points[0] == in_flight.point("ab")
@@ -96,16 +97,15 @@ def test_a_store_whose_creation_was_cut_short_is_made_afresh(sim, store):
     assert len(sim.study(store=store).ask()) == 1
 
 
-@pytest.mark.parametrize(
-    ("inputs", "match"),
-    [
-        ({"a": stats.norm(), "b": stats.norm(0, 2)}, "another problem.*inputs / b"),
-        ({"a": stats.norm(), "c": stats.norm()}, "another problem.*inputs / b"),
-    ],
-)
-def test_another_problems_store_is_refused(started, inputs, match):
-    with refused(started, match):
-        tvbo.Study(tvbo.Problem(None, inputs), store=started)
+def test_a_store_of_runs_with_other_arguments_is_refused(started):
+    with refused(started, r"another problem.*\['a', 'b'\], not \['a', 'c'\]"):
+        tvbo.Study(tvbo.Problem(None, {"a": stats.norm(), "c": stats.norm()}), store=started)
+
+
+def test_a_store_of_another_model_with_other_inputs_is_refused(started):
+    problem = tvbo.Problem(lambda a, b: a - b, {"a": stats.norm(5), "b": stats.norm()})
+    with refused(started, "another problem.*the source of the model"):
+        tvbo.Study(problem, store=started)
 
 
 def test_the_order_of_inputs_does_not_make_another_problem(sim, started):
@@ -189,6 +189,46 @@ def test_a_study_in_another_process_keeps_this_one_out(sim, store, fork):
     finally:
         release.set()
         holder.join()
+
+
+def test_a_model_that_copies_the_folder_keeps_the_lock(sim, store, tmp_path_factory, in_processes):
+    seen = []
+
+    def copy_and_look():
+        shutil.copytree(store.parent, tmp_path_factory.mktemp("copy") / "run")
+        seen.extend(in_processes(lambda: os._exit(Store(store).is_driven_elsewhere)))
+
+    sim.on_call(2, copy_and_look)
+    with pytest.warns(tvbo.NotConvergedWarning):
+        sim.solve(store=store, max_calls=2, on_error="raise")
+    assert seen == [True]
+
+
+def test_a_forked_worker_does_not_keep_a_dead_studys_lock(started, fork, in_processes):
+    started_worker, release = fork.Event(), fork.Event()
+
+    def die_and_leave_a_worker():
+        with Store(started).driven():
+            if os.fork() == 0:
+                started_worker.set()
+                release.wait(60)
+            os._exit(0)
+
+    try:
+        in_processes(die_and_leave_a_worker)
+        assert started_worker.wait(60)
+        assert not Store(started).is_driven_elsewhere
+    finally:
+        release.set()
+
+
+def test_windows_paths_give_uris_that_sqlite_takes(started):
+    assert sqlite_uri(PureWindowsPath(r"C:\a b\s?.db")) == "file:///C:/a%20b/s%3F.db"
+    assert sqlite_uri(PureWindowsPath(r"\\host\share\s.db")) == "file:////host/share/s.db"
+    if os.name == "posix":  # where //tmp/x is /tmp/x, so a local file can pose as a network one
+        uri = sqlite_uri(PureWindowsPath(f"/{started}"))
+        with closing(sqlite3.connect(f"{uri}?mode=ro", uri=True)) as db:
+            assert db.execute("SELECT count(*) FROM runs").fetchone() == (3,)
 
 
 def test_a_full_disk_loses_nothing(sim, store):

@@ -29,6 +29,7 @@ class ResultFields:
     landscape: dict[str, dict[str, list[Any]]] = field(default_factory=dict)
     runs: dict[str, np.ndarray] = field(default_factory=dict)
     history: list[dict[str, float]] = field(default_factory=list)
+    model_changes: list[str] = field(default_factory=list)
 
     @property
     def beta(self) -> float:

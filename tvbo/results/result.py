@@ -41,6 +41,7 @@ class Result(ResultFields):
         landscape: The total cost along each design variable, through the best design.
         runs: Columns of every finished run: the arguments, the outputs, and `"error"`.
         history: The estimate as it stood after each step.
+        model_changes: What has changed in the model since it made some of the stored runs.
     """
 
     def plot(self, path: "str | PathLike[str] | None" = None) -> "Figure":

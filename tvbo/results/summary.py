@@ -36,6 +36,9 @@ def summarize(result: ResultFields) -> str:
     if errors := [error for error in result.runs.get("error", ()) if error]:
         last = errors[-1] if len(errors[-1]) <= 80 else errors[-1][:77] + "..."
         rows.append(("Failed runs", f"{len(errors)}, the last with {last}"))
+    if result.model_changes:
+        changes = ", ".join(result.model_changes)
+        rows.append(("MODEL CHANGED", f"stored runs were made before a change to {changes}"))
     rows.append(("Converged" if result.converged else "NOT CONVERGED", result.reason))
     return aligned(rows)
 

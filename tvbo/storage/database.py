@@ -1,19 +1,29 @@
 """Transactions on a store's file, with SQLite's errors put in the user's terms."""
 
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
+from urllib.parse import quote
+
+_LONGEST_WAIT = 60  # seconds, for another process's transaction on a slow network disk
 
 
 class StoreError(OSError):
     """A store cannot be used. It has been left as it was."""
 
 
+def sqlite_uri(path: PurePath) -> str:
+    """SQLite refuses a host in a URI, so the server of a Windows network path goes in its path."""
+    text = quote(os.fsencode(path.as_posix()), safe="/:")
+    return f"file://{text}" if text.startswith("/") else f"file:///{text}"
+
+
 @contextmanager
 def transaction(path: Path, create: bool = False) -> Iterator[sqlite3.Connection]:
-    uri = f"{path.as_uri()}?mode={'rwc' if create else 'rw'}"
-    with faults_of(path), closing(sqlite3.connect(uri, timeout=60, uri=True)) as db, db:
+    uri = f"{sqlite_uri(path)}?mode={'rwc' if create else 'rw'}"
+    with faults_of(path), closing(sqlite3.connect(uri, _LONGEST_WAIT, uri=True)) as db, db:
         yield db
 
 

@@ -8,8 +8,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
-from tvbo.storage.database import StoreError, faults_of, transaction
-from tvbo.storage.encoding import decode_numbers, difference, encode
+from tvbo.storage.database import StoreError, transaction
+from tvbo.storage.encoding import decode_numbers, encode
 from tvbo.storage.lock import Lock
 from tvbo.storage.run import Run
 
@@ -36,6 +36,7 @@ class Store:
 
     Attributes:
         arguments: The names of the simulator's arguments.
+        problem: The description of the problem that the store was made for.
         seed: The seed of the study that made the store.
     """
 
@@ -48,7 +49,7 @@ class Store:
         self._check_format()
         with transaction(self.path) as db:
             meta = {key: json.loads(value) for key, value in db.execute("SELECT * FROM meta")}
-            self._problem, self.seed = dict(meta["problem"]), int(meta["seed"])
+            self.problem, self.seed = dict(meta["problem"]), int(meta["seed"])
             self.arguments: list[str] = list(meta["arguments"])
         self.runs()
         self.history()
@@ -57,21 +58,22 @@ class Store:
     def for_problem(
         cls, path: str | PathLike[str], problem: Mapping[str, Any], arguments: list[str], seed: int
     ) -> Self:
-        """Open the store of the `problem` so described, or create it."""
+        """Open a store of runs with these `arguments`, or create it for the `problem` described."""
         path = Path(path).expanduser().resolve()
         if not path.parent.is_dir():
             raise StoreError(f"The store {path} cannot be made: there is no folder {path.parent}.")
         _create_if_blank(path, {"problem": problem, "arguments": arguments, "seed": seed})
         store = cls(path)
-        keys = difference(store._problem, problem)
-        if keys is not None or set(arguments) != set(store.arguments):
-            where = " / ".join(keys or ["the model's arguments"])
-            raise StoreError(
-                f"The store {path} belongs to another problem: they differ in {where}. "
-                "Use another file; data= can bring these runs along."
-            )
+        if set(arguments) != set(store.arguments):
+            raise store.foreign(f"its runs have the arguments {store.arguments}, not {arguments}")
         store.refuse_if_driven()
         return store
+
+    def foreign(self, reason: str) -> StoreError:
+        return StoreError(
+            f"The store {self.path} belongs to another problem: {reason}. "
+            "Use another file; data= can bring these runs along."
+        )
 
     def get(self, key: str) -> Any:
         with transaction(self.path) as db:
@@ -119,8 +121,9 @@ class Store:
             return cursor.rowcount == 1
 
     def reopen(self, ids: Sequence[int]) -> None:
-        """Make failed runs pending again."""
+        """Make failed runs pending again, and forget the answer that rested on them."""
         with transaction(self.path) as db:
+            db.execute("DELETE FROM meta WHERE key = 'answer'")
             statement = "UPDATE runs SET error = NULL, finished = NULL WHERE id = ?"
             db.executemany(statement, [[i] for i in ids])
 
@@ -135,7 +138,7 @@ class Store:
 
     @property
     def is_driven_elsewhere(self) -> bool:
-        with faults_of(self.path):
+        with self._locking():
             return self._lock.is_held_elsewhere
 
     def refuse_if_driven(self) -> None:
@@ -145,13 +148,21 @@ class Store:
     @contextmanager
     def driven(self) -> Iterator[None]:
         """Keep other studies out."""
-        with faults_of(self.path):
-            if not self._lock.acquire():
-                raise self._in_use()
+        with self._locking():
+            is_acquired = self._lock.acquire()
+        if not is_acquired:
+            raise self._in_use()
         try:
             yield
         finally:
             self._lock.release()
+
+    @contextmanager
+    def _locking(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StoreError(f"The store {self.path} cannot be locked ({error}).") from error
 
     def _run(self, id_: int, imported: int, inputs: str, note: str, *outcome: str | None) -> Run:
         point, (outputs, error) = decode_numbers(inputs), outcome

@@ -11,6 +11,7 @@ from torch import Tensor
 from tvbo.learning.observations import Observations
 from tvbo.learning.task import Task
 from tvbo.problem import Problem
+from tvbo.simulators.faults import is_simulators_fault
 from tvbo.storage.run import Run
 from tvbo.study.ledger import Ledger
 from tvbo.tensors import tensor
@@ -30,23 +31,32 @@ def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Observation
     if errors_are_failures and isinstance(task.problem, Problem) and names:
         runs = _with_errors_as_failures(runs, names)
     worked = _without_repeats([run for run in runs if run.outputs], arguments, names)
+    errors = [run.error for run in runs if run.error]
     return Observations(
         points=points(worked),
         outputs={name: tensor(_column(worked, name), task.device) for name in names},
-        notes=[run.note for run in worked],
+        notes=[ledger.note_of(run) for run in worked],
         failed=points([run for run in runs if run.error]),
         pending=points([run for run in runs if run.is_pending]),
-        asked=[*(run.note for run in ledger.asked), *ledger.spared.values()],
+        asked=[*map(ledger.note_of, ledger.asked), *ledger.spared.values()],
         view=task.space.scores,
-        errors_are_failures=errors_are_failures,
+        errors_are_failures=errors_are_failures and all(map(is_simulators_fault, errors)),
     )
 
 
 def _with_errors_as_failures(runs: Sequence[Run], modes: Sequence[str]) -> list[Run]:
-    """Failed runs get a negative margin of a usual size: a huge one would distort the fit."""
+    """The simulator's failures get a negative margin of a usual size.
+
+    A huge one would distort the fit. Runs that failed for another cause stay without a value.
+    """
     sizes = {mode: np.abs(_column(runs, mode)) for mode in modes}
     margins = {mode: -float(np.median(size)) / 2 for mode, size in sizes.items()}
-    return [replace(run, outputs=margins, error=None) if run.error else run for run in runs]
+    return [
+        replace(run, outputs=margins, error=None)
+        if run.error and is_simulators_fault(run.error)
+        else run
+        for run in runs
+    ]
 
 
 def _without_repeats(

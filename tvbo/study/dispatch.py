@@ -1,10 +1,10 @@
-"""Runs trials, in process or on the user's executor, and commits each outcome as it arrives."""
+"""Starts runs, commits each outcome as it arrives, and retries the runs that a machine lost."""
 
 import queue
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,17 +15,20 @@ import numpy as np
 from tvbo.notices import warn
 from tvbo.problem.base import MARGIN, BaseProblem
 from tvbo.problem.outputs import read_outputs
+from tvbo.simulators.executors import Workers
+from tvbo.simulators.faults import is_machines_fault, message_of
 from tvbo.storage.run import Run
 from tvbo.study.ledger import Ledger
 from tvbo.study.outcomes import Judge
 
 Job = Sequence[Run]  # the runs of one call of the model
-_ATTEMPTS_ALONE = 2
+_ATTEMPTS_ALONE = 2  # the first clears a bystander, and the second allows for one more mishap
+_POLL = 0.2  # seconds; an endless wait would miss a Ctrl-C that comes just as it begins
 
 
 @dataclass
 class Arrival:
-    """How a job ended. With neither runs nor a fault, its worker was lost."""
+    """How a job ended. With neither runs nor a fault, a machine lost it."""
 
     job: Job
     runs: list[Run] = field(default_factory=list)
@@ -34,35 +37,33 @@ class Arrival:
 
 
 class Dispatcher:
-    """Outcomes are stored by the thread that receives them, and reach the method one job at a
-    time in that order. So nothing is lost while it thinks, and timing does not change it."""
+    """Runs jobs in this process, or on the user's executor.
+
+    The thread that receives an outcome stores it at once, so none is lost while the method
+    computes. The method then sees one job at a time, so its choices depend on their order alone.
+    """
 
     def __init__(self, problem: BaseProblem, executor: Any, judge: Judge, ledger: Ledger) -> None:
         self._problem, self._judge, self._ledger = problem, judge, ledger
-        is_dask_client = hasattr(executor, "get_executor")
-        self._executor = executor.get_executor(pure=False) if is_dask_client else executor
-        self._own_pool: ProcessPoolExecutor | None = None
+        self._workers = None if executor is None else Workers(executor)
         self._in_process: deque[Job] = deque()  # without an executor, jobs wait for `collect`
         self._futures: dict[int, Future[Any]] = {}  # by the id of the job's first run
         self._arrivals: queue.SimpleQueue[Arrival] = queue.SimpleQueue()
         self._in_order = threading.Lock()
         self._lost: deque[Job] = deque()
-        self._deaths: Counter[int] = Counter()
+        self._losses: Counter[int] = Counter()  # how often each job was lost
         self.running = 0  # runs started and not yet collected
         self.last_exception: BaseException | None = None
 
     def room(self, batch: int) -> int:
         """How many runs may start now. None, until a batch in process or a retry has ended."""
-        is_retrying = self._lost or any(key in self._deaths for key in self._futures)
+        is_retrying = self._lost or any(key in self._losses for key in self._futures)
         return 0 if is_retrying or self._in_process else batch - self.running
 
     def start(self, runs: Sequence[Run]) -> None:
         self.running += len(runs)
         for job in [runs] if self._problem.vectorized else [[run] for run in runs]:
-            if self._executor is None:
-                self._in_process.append(job)
-            else:
-                self._submit(job)
+            self._submit(job)
 
     def collect(self) -> None:
         """Wait for the next job to end, and hand its runs to the ledger."""
@@ -75,7 +76,7 @@ class Dispatcher:
         if arrival.fault is not None:
             raise arrival.fault
         if not arrival.runs:
-            self._deaths[arrival.job[0].id] += 1
+            self._losses[arrival.job[0].id] += 1
             self._lost.append(arrival.job)
         if self._lost and not self._futures:
             # One at a time, so that a run which kills its worker takes no other with it.
@@ -87,17 +88,18 @@ class Dispatcher:
             future.cancel()
         while not self._arrivals.empty():
             self._absorb(self._arrivals.get())
-        if self._own_pool is not None:
-            self._own_pool.shutdown(wait=False)
+        if self._workers is not None:
+            self._workers.close()
 
     def _wait(self) -> Arrival:
-        # An endless wait would miss a Ctrl-C that comes just as it begins.
         while True:
             with suppress(queue.Empty):
-                return self._arrivals.get(timeout=0.2)
+                return self._arrivals.get(timeout=_POLL)
+            if self._workers is not None:
+                self._workers.warn_if_none_left()
 
     def _call(self, job: Job) -> Callable[[], Any]:
-        """Nothing of tvbo's is in it, so a worker needs only what the model needs."""
+        """The model with its arguments. A worker can run that without importing tvbo."""
         model, inputs = self._problem.model, job[0].inputs
         assert model is not None
         if self._problem.vectorized:
@@ -105,13 +107,10 @@ class Dispatcher:
         return partial(model, **inputs)
 
     def _submit(self, job: Job) -> None:
-        try:
-            future = self._executor.submit(self._call(job))
-        except BrokenExecutor:
-            if not isinstance(self._executor, ProcessPoolExecutor):
-                raise
-            self._executor = self._own_pool = _like(self._executor)
-            future = self._executor.submit(self._call(job))
+        if self._workers is None:
+            self._in_process.append(job)
+            return
+        future = self._workers.submit(self._call(job))
         self._futures[job[0].id] = future
         future.add_done_callback(lambda done: self._arrived(job, done.result))
 
@@ -133,9 +132,8 @@ class Dispatcher:
             self._arrivals.put(arrival)
 
     def _deserves_retry(self, arrival: Arrival) -> bool:
-        is_lost = isinstance(arrival.raised, BrokenExecutor | CancelledError)
-        tries_left = self._deaths[arrival.job[0].id] < _ATTEMPTS_ALONE
-        return is_lost and tries_left and self._executor is not None
+        is_lost = arrival.raised is not None and is_machines_fault(message_of(arrival.raised))
+        return is_lost and self._losses[arrival.job[0].id] < _ATTEMPTS_ALONE
 
     def _record(self, arrival: Arrival, value: Any) -> None:
         job, values = arrival.job, [value] * len(arrival.job)
@@ -144,7 +142,7 @@ class Dispatcher:
         for run, one in zip(job, values, strict=True):
             try:
                 arrival.runs.append(self._finished(run, one, arrival.raised))
-                # An interrupted call's straggler may have stored this run already. No matter.
+                # A run left over from an interrupted call may have stored this outcome already.
                 self._ledger.commit(arrival.runs[-1])
             except Exception as fault:  # one bad run must not cost the others
                 arrival.fault = arrival.fault or fault
@@ -174,9 +172,3 @@ def _rows(value: Any, count: int) -> list[Any]:
     columns = read_outputs(value, count)
     rows = [{name: column[i] for name, column in columns.items()} for i in range(count)]
     return rows if isinstance(value, Mapping) else [row[MARGIN] for row in rows]
-
-
-def _like(pool: ProcessPoolExecutor) -> ProcessPoolExecutor:
-    """A fresh pool with the same settings: one dead worker breaks a process pool for good."""
-    settings = ("max_workers", "mp_context", "initializer", "initargs")
-    return ProcessPoolExecutor(**{name: getattr(pool, f"_{name}") for name in settings})

@@ -5,6 +5,7 @@ from contextlib import closing, nullcontext
 
 from tvbo.results.progress import Update, progress_line
 from tvbo.results.result import Result
+from tvbo.simulators.faults import is_machines_fault
 from tvbo.storage.store import StoreError
 from tvbo.study.dispatch import Dispatcher
 from tvbo.study.outcomes import Judge
@@ -19,6 +20,8 @@ class DrivenStudy(Study):
             ledger.reload()
             if self._learner.model_is_broken:
                 ledger.reopen_failed()  # it may have been mended since
+            else:
+                ledger.reopen_failed(only=is_machines_fault)
             judge = Judge(self._task, options.on_error, ledger.outputs)
             dispatcher = Dispatcher(problem, options.executor, judge, ledger)
             try:
@@ -48,13 +51,15 @@ class DrivenStudy(Study):
         return self.result()
 
     def _sync(self) -> None:
-        """Nobody else may write, and runs must reach the method through the dispatcher."""
+        """There is nothing to take in: this study holds the store's lock."""
 
     def _prepare_retry(self) -> str:
+        if all(is_machines_fault(run.error) for run in self._ledger.asked if run.error):
+            return "No worker lived to finish one. Check the machines, and call again."
         return "Mend the model, and call again."
 
     def _attach_runs(self, error: BaseException) -> None:
-        """Whatever ends the study, the runs that were paid for leave with it."""
+        """Put the finished runs on the exception that ends the study, so that none is lost."""
         ledger = self._ledger
         if ledger.calls_made:
             error.runs = ledger.table()  # type: ignore[attr-defined]

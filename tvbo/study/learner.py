@@ -9,6 +9,7 @@ import torch
 from tvbo.learning.task import Learning, Step, Task
 from tvbo.notices import NotConvergedWarning, warn
 from tvbo.results.result import Result
+from tvbo.simulators.faults import is_simulators_fault
 from tvbo.storage.answers import Answer, recall, remember
 from tvbo.storage.run import Run
 from tvbo.study.digest import digest
@@ -18,8 +19,9 @@ from tvbo.study.question import question_of
 from tvbo.tensors import RandomStream
 
 _HOPELESS_START = 6  # so many failed runs, with none that worked, mean a broken model
-_HOPELESS_STREAK = 25
-_STEPS_PER_ASK = 3
+_HOPELESS_STREAK = 25  # so many failed runs in a row mean that the simulator has broken down
+_STEPS_PER_ASK = 3  # a method that proposes nothing for so many steps has run out of points
+_CALLS_PER_ARGUMENT = 8  # the least default budget, so that many inputs leave room to learn
 
 
 class Learner:
@@ -31,11 +33,13 @@ class Learner:
         options: Options,
         ledger: Ledger,
         log: Callable[[Mapping[str, float]], None],
+        model_changes: list[str],
     ) -> None:
+        self._model_changes = model_changes
         self._task, self._options, self._ledger, self._log = task, options, ledger, log
-        default = max(options.method.default_budget, 8 * task.space.dim)
+        default = max(options.method.default_budget, _CALLS_PER_ARGUMENT * task.space.dim)
         self._budget = default if options.max_calls is None else options.max_calls
-        self._question = question_of(task, options)
+        self._question = question_of(task, options, ledger.subject) if ledger.store else {}
         self._learning: Learning | None = None
         self._modelled: list[str] = []  # the outputs that `_learning` knows
         self._step: Step | None = None
@@ -48,7 +52,7 @@ class Learner:
     def model_is_broken(self) -> bool:
         """Whether the first runs asked for have all failed, and no other has worked.
 
-        The first to come back would not do: a crash is often quicker than a success.
+        They are taken in the order of asking, since a crash often comes back before a success.
         """
         count = max(1, min(_HOPELESS_START, self._budget))
         first = sorted(self._ledger.asked, key=lambda run: run.id)[:count]
@@ -127,7 +131,7 @@ class Learner:
     def _resume_method(self) -> None:
         task, ledger = self._task, self._ledger
         self._show_observations()
-        # The model's first run can overturn the outputs that were presumed of `data=`.
+        # The model's first run may show other outputs than `data=` suggested. Then start anew.
         overturned = self._modelled and self._modelled != list(task.observed.outputs)
         self._modelled = list(task.observed.outputs)
         if self._learning is None or overturned:
@@ -154,9 +158,11 @@ class Learner:
 
     def _streak_of_errors(self) -> str | None:
         """The last error, if the simulator seems to have broken down."""
-        if self._options.on_error != "skip" or self._ledger.finished <= self._finished_at_start:
+        if self._ledger.finished <= self._finished_at_start:
             return None
         errors = [run.error for run in self._ledger.asked if not run.is_pending]
+        if self._options.on_error == "failure":  # then the simulator's own errors are results
+            errors = [None if error and is_simulators_fault(error) else error for error in errors]
         is_hopeless = len(errors) >= _HOPELESS_STREAK and all(errors[-_HOPELESS_STREAK:])
         return errors[-1] if is_hopeless else None
 
@@ -167,6 +173,7 @@ class Learner:
             method=self._options.method.name,
             runs=self._ledger.table(),
             history=list(self._ledger.history),
+            model_changes=self._model_changes,
         )
 
     def _finish(self, result: Result, out_of_budget: bool = False) -> None:

@@ -1,22 +1,34 @@
 """Every run of a study, in memory and, if there is one, in its store."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from tvbo.learning.task import Request, Task
+from tvbo.storage.encoding import difference
 from tvbo.storage.run import Run, columns
 from tvbo.storage.store import Store
 from tvbo.study.outcomes import flaw_in, modelled_outputs, presumed_outputs
+from tvbo.study.question import subject_of
+from tvbo.study.rounding import Rounding
 
 
 class Ledger:
-    """Only `commit` may be called from another thread."""
+    """Only `commit` may be called from another thread.
 
-    def __init__(self, task: Task, store: Store | None) -> None:
+    Attributes:
+        subject: With a store, the digest of what is being studied. New runs carry it in their note.
+    """
+
+    def __init__(self, task: Task, store: Store | None, rounding: Rounding) -> None:
         self._task, self._arguments, self.store = task, task.problem.arguments, store
+        self._rounding = rounding
+        self.subject = "" if store is None else subject_of(task)
+        self.is_first_problem = (
+            store is None or difference(store.problem, task.problem.description()) is None
+        )
         self.runs: dict[int, Run] = {}  # finished ones stand in the order they finished
         # The notes of requests that an existing run answered, by point.
         self.spared: dict[tuple[float, ...], Mapping[str, Any]] = {}
@@ -62,6 +74,14 @@ class Ledger:
 
         return list(filter(is_usable, self.runs.values()))
 
+    def note_of(self, run: Run) -> Mapping[str, Any]:
+        """A run that was made for another subject has no note, like one from `data=`.
+
+        Otherwise a method would count the checks that it made there as made here.
+        """
+        unmarked = self.subject if self.is_first_problem else None  # tvbo 0.1.0 marked no runs
+        return run.note if run.note.get("subject", unmarked) == self.subject else {}
+
     def table(self) -> dict[str, np.ndarray]:
         return columns(self.usable, self._arguments, self.outputs or self.modelled)
 
@@ -74,11 +94,12 @@ class Ledger:
         """A pending run for each request, but never for a point that has a run already."""
         known, new = {run.point(self._arguments) for run in self.usable}, {}
         for request in requests:
-            point = tuple(request.point.tolist())
+            point = self._rounding.as_read(request.point.tolist())
             if point in known:
                 self.spared[point] = request.note
             else:
-                new[point] = Run(0, dict(zip(self._arguments, point, strict=True)), request.note)
+                note = {**request.note, "subject": self.subject} if self.store else request.note
+                new[point] = Run(0, dict(zip(self._arguments, point, strict=True)), note)
         return self._add(list(new.values()))
 
     def adopt(self, runs: Sequence[Run]) -> None:
@@ -102,9 +123,10 @@ class Ledger:
         del self.runs[run.id]
         self.runs[run.id] = run
 
-    def reopen_failed(self) -> None:
-        failed = [run for run in self.asked if run.error]
-        if self.store is not None:
+    def reopen_failed(self, only: Callable[[str], bool] = bool) -> None:
+        """Make failed runs pending again: all, or `only` those with certain errors."""
+        failed = [run for run in self.asked if run.error and only(run.error)]
+        if failed and self.store is not None:
             self.store.reopen([run.id for run in failed])
         self.runs |= {run.id: replace(run, error=None) for run in failed}
 

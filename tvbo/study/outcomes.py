@@ -9,6 +9,7 @@ from tvbo.learning.task import Task
 from tvbo.problem import Problem
 from tvbo.problem.base import MARGIN
 from tvbo.problem.outputs import read_outputs
+from tvbo.simulators.faults import message_of
 from tvbo.storage.run import Run
 
 
@@ -34,7 +35,7 @@ class Judge:
     def failed(self, run: Run, error: BaseException | str) -> Run:
         if self._on_error == "raise":
             raise error if isinstance(error, BaseException) else RuntimeError(error)
-        text = error if isinstance(error, str) else f"{type(error).__name__}: {error}"
+        text = error if isinstance(error, str) else message_of(error)
         return replace(run, error=text if text.strip() else "failed")
 
 

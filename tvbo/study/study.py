@@ -6,7 +6,7 @@ from typing import Any
 
 from tvbo.learning.goal import Goal
 from tvbo.learning.task import Task
-from tvbo.notices import NotConvergedWarning
+from tvbo.notices import NotConvergedWarning, warn
 from tvbo.problem import Problem, SpectralProblem, checks
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
@@ -17,6 +17,8 @@ from tvbo.study.learner import Learner
 from tvbo.study.ledger import Ledger
 from tvbo.study.options import Options
 from tvbo.study.outcomes import Judge
+from tvbo.study.provenance import Provenance
+from tvbo.study.rounding import Rounding
 from tvbo.tensors import choose_device
 
 __all__ = ["NotConvergedWarning", "Study"]
@@ -64,11 +66,13 @@ class Study:
         )
         chosen.method.check(task)
         self._unchecked_data = data = None if chosen.data is None else Data(chosen.data, task)
-        self._ledger = Ledger(task, self._open_store())
+        rounding = Rounding(task)
+        self._ledger = Ledger(task, self._open_store(), rounding)
         self._check_data()
+        model_changes = self._check_model()
         if data is not None:
             self._ledger.adopt(data.runs)
-        self._learner = Learner(task, chosen, self._ledger, self._log)
+        self._learner = Learner(task, chosen, self._ledger, self._log, model_changes)
         self._last_exception: BaseException | None = None
 
     @property
@@ -123,6 +127,22 @@ class Study:
             task.seed = store.seed
         return store
 
+    def _check_model(self) -> list[str]:
+        """Warn of what has changed in the model since it made the stored runs, and return that."""
+        ledger, model = self._ledger, self._task.problem.model
+        if ledger.store is None or model is None:
+            return []
+        provenance = Provenance(ledger.store, model, list(ledger.runs.values()))
+        if changes := ", ".join(provenance.changes):
+            if not ledger.is_first_problem:
+                raise ledger.store.foreign(f"the problem differs, and so does {changes}")
+            warn(
+                f"The model has changed since it made the runs in {ledger.store.path}: {changes}. "
+                "Those runs are still used. If it now computes something else, use a new store."
+            )
+        provenance.record()
+        return provenance.changes
+
     def _pending_run(self, trial: Trial | int) -> Run:
         number = trial.id if isinstance(trial, Trial) else trial
         run = self._ledger.runs.get(number)
@@ -156,12 +176,12 @@ class Study:
         self._check_data()
 
     def _prepare_retry(self) -> str:
-        """A broken model's runs say nothing about the structure. Tells what becomes of them."""
+        """Let a broken model's runs be made again, and return the advice for the user."""
         self._ledger.reopen_failed()
         return "They are pending again, to be told once the model works."
 
     def _check_data(self) -> None:
-        """Hold `data=` against the model's outputs, as soon as those are known."""
+        """Check `data=` against the model's outputs, as soon as those are known."""
         if self._unchecked_data is not None and self._ledger.outputs:
             self._unchecked_data.check(self._ledger.modelled)
             self._unchecked_data = None
