@@ -81,7 +81,7 @@ def _end_all(program: subprocess.Popen[bytes]) -> None:
         return
     family = _descendants({program.pid}, program.pid)
     for ending in (signal.SIGTERM, signal.SIGKILL):
-        deadline, signalled = time.monotonic() + _GRACE, set()
+        deadline, signalled = time.monotonic() + _GRACE, set[int]()
         while family and time.monotonic() < deadline:
             for pid in family - signalled:
                 with suppress(ProcessLookupError, PermissionError):

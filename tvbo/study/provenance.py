@@ -24,7 +24,10 @@ class Provenance:
 
     def __init__(self, store: Store, model: Any, runs: Sequence[Run]) -> None:
         self._store = store
-        self._present = {"python": sys.implementation.cache_tag, "parts": _Parts(model).found}
+        self._present: dict[str, Any] = {
+            "python": sys.implementation.cache_tag,
+            "parts": _Parts(model).found,
+        }
         made = [run for run in runs if not run.imported and not run.is_pending]
         # Until a run has worked, the model is still being mended.
         self._made = len(made) if any(run.outputs for run in made) else 0
