@@ -36,6 +36,7 @@ nav:
       - methods.md
       - acquisitions.md
       - estimators.md
+      - comparing.md
   - Evidence:
       - results.md
       - experiments.md

@@ -1,19 +1,9 @@
-"""Your own learning function: first in a method, then in a comparison with ours.
-
-Run it from the root of a checkout, which holds the `experiments` package:
-
-    python -m examples.own_acquisition
-"""
-
-from functools import partial
+"""Your own learning function, with its own stopping rule, against the default method."""
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 
 import tvbo
-from experiments import columns, figures
-from experiments.measures import estimate
-from experiments.runner import Experiment, Row, Settings, Table, run
 
 
 class LikelyMistake(AcquisitionFunction):
@@ -31,25 +21,10 @@ def is_settled(values):
 
 mine = tvbo.methods.AKMCS(acquisition=LikelyMistake, stop=is_settled, max_cov=0.1)
 
-comparison = Experiment(
-    "own-acquisition",
-    "My learning function on the four-branch system",
-    [
-        Table(
-            "Against the default",
-            columns.PROBABILITY,
-            [
-                Row("four-branch/mine", partial(estimate, "four-branch", mine)),
-                Row("four-branch/auto", partial(estimate, "four-branch", "auto")),
-            ],
-        )
-    ],
-    {"error-against-calls": partial(figures.error_against_calls, ["four-branch"])},
+# For a real comparison, ask for more seeds and problems, and pass an executor.
+# The store keeps what is done, so a second run of this file only reports.
+comparison = tvbo.compare(
+    {"mine": mine, "auto": "auto"}, ["four-branch"], seeds=1, store="results/mine"
 )
-
-if __name__ == "__main__":
-    problem = tvbo.benchmarks.load("four-branch").problem
-    print(tvbo.failure_probability(problem, method=mine, seed=0))
-
-    # For a real comparison, ask for more seeds and workers. What is done already is kept.
-    run([comparison], Settings(seeds=1, workers=0))
+print(comparison)
+comparison.plot("results/mine/error-against-calls.png")

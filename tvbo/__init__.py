@@ -1,6 +1,8 @@
 """Time-variant reliability analysis and design of expensive simulators."""
 
 from tvbo import benchmarks, estimators, methods, spectra
+from tvbo.comparison.compare import compare
+from tvbo.comparison.result import Comparison
 from tvbo.models.kriging import Kriging
 from tvbo.problem import (
     Accumulated,
@@ -26,6 +28,7 @@ __all__ = [
     "Accumulated",
     "Command",
     "CommandError",
+    "Comparison",
     "Extreme",
     "Integral",
     "Kriging",
@@ -39,6 +42,7 @@ __all__ = [
     "Study",
     "Trial",
     "benchmarks",
+    "compare",
     "estimators",
     "failure_probability",
     "gumbel",

@@ -9,7 +9,6 @@ import torch
 from scipy import special
 
 from experiments.baselines.standard_space import Margin, from_normal
-from experiments.references.truth import at_design
 from tvbo import Extreme
 from tvbo.benchmarks import Benchmark
 
@@ -90,3 +89,10 @@ class SpectralModel:
         names = inspect.signature(constraint.rate).parameters
         rate = constraint.rate(**{name: torch.from_numpy(outputs[name]) for name in names})
         return rate.numpy() @ self._durations
+
+
+def at_design(value: Any, design: dict[str, float]) -> Any:
+    """A function of some design variables, called with those; anything else, as it is."""
+    if not callable(value):
+        return value
+    return value(**{name: design[name] for name in inspect.signature(value).parameters})

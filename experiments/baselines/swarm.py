@@ -7,9 +7,9 @@ import numpy as np
 import openturns as ot
 import torch
 
-from experiments.references.truth import at_design, expected_loss
 from experiments.runner import Record, Replication
 from tvbo.benchmarks import Benchmark
+from tvbo.comparison.truth import expected_loss, goal_of
 
 PARTICLES, GENERATIONS, PATHS = 30, 16, 8000
 _BLOCK = 100  # paths at a time, which then fit in the processor's cache
@@ -51,7 +51,7 @@ def sampled_cost(
     problem, rng = benchmark.problem, np.random.default_rng(seed)
     latent = problem.latent_space(torch.device("cpu"), tolerance=0.01)
     blocks = torch.from_numpy(rng.standard_normal((paths, latent.dim))).split(_BLOCK)
-    draws = [latent.draw(u) for u in blocks]
+    draws, goal = [latent.draw(u) for u in blocks], goal_of(benchmark)
 
     def total(design: dict[str, float]) -> float:
         first_failures = np.zeros(latent.instants)
@@ -62,7 +62,7 @@ def sampled_cost(
                 margins = reduce(np.minimum, margins.values())
             failed = margins <= 0
             first_failures += np.bincount(failed[failed.any(1)].argmax(1), None, latent.instants)
-        loss = expected_loss(benchmark, design, latent.times, first_failures.cumsum() / paths)
-        return at_design(benchmark.cost, design) + loss
+        (price,), curve = goal.prices(design), first_failures.cumsum() / paths
+        return goal.cost(design) + expected_loss(goal, price, latent.times, curve)
 
     return total

@@ -8,7 +8,8 @@ from experiments import columns
 from experiments.catalogue.kroetz import FIXED
 from experiments.measures import estimate, estimate_at, optimize
 from experiments.runner import Digest, Experiment, Kept, Row, Table
-from experiments.runner.experiment import Line, succeeded
+from tvbo.comparison.records import succeeded
+from tvbo.comparison.tables import Line
 
 ESTIMATES = {
     "four-branch": partial(estimate, "four-branch"),

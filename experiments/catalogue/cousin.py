@@ -10,8 +10,7 @@ from experiments import columns, figures
 from experiments.baselines import design_loops
 from experiments.baselines.spectral_model import SpectralModel
 from experiments.catalogue.quoting import reference
-from experiments.measures import optimize, variant
-from experiments.references import truth
+from experiments.measures import optimize
 from experiments.runner import Experiment, Quoted, Record, Replication, Row, Table
 
 # By method: calls, design, cost, and the probabilities that the paper found there.
@@ -91,12 +90,13 @@ def true_model(name: str, replication: Replication) -> Record:
 
 def states_rows(states: int) -> list[Row | Quoted]:
     label, settings = f"rice-{states}-states", {"law": "rice", "states": states}
-    measure = partial(optimize, variant("oscillator-50", **settings), "auto")
+    measure = partial(optimize, partial(tvbo.benchmarks.load, "oscillator-50", **settings), "auto")
     return [reference("oscillator-50", label, **settings), Row(f"{label}/auto", measure, 10)]
 
 
 NOTES = (
-    f"{truth.NOTES} Here they are differences in cost. `true-model` is tvbo's estimator at the "
+    f"{columns.DESIGN_NOTES} Here they are differences in cost. "
+    "`true-model` is tvbo's estimator at the "
     "reference design, to 0.5 %. The baselines start from the middle and use COBYLA; PMA and SORA "
     "find their worst cases by SLSQP. A margin at one point costs a call for each state."
 )

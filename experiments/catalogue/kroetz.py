@@ -8,7 +8,6 @@ from experiments import columns, figures
 from experiments.baselines import sampling, swarm
 from experiments.catalogue.quoting import reference
 from experiments.measures import estimate_at, optimize, study_options
-from experiments.references import truth
 from experiments.runner import Experiment, Quoted, Record, Replication, Row, Table
 from tvbo.benchmarks import Benchmark, Reference
 
@@ -106,7 +105,7 @@ EXPERIMENT = Experiment(
                 *(line for name in BEAMS for line in design_rows(name)),
                 Row("beam-pulse/auto,reuse", reuse, 5),
             ],
-            f"{truth.NOTES} `reuse` starts from the runs of `beam-fixed`. {SWARM_NOTES}",
+            f"{columns.DESIGN_NOTES} `reuse` starts from the runs of `beam-fixed`. {SWARM_NOTES}",
         ),
         Table("23-bar truss", columns.DESIGN, [x for name in TRUSSES for x in design_rows(name)]),
         Table("Two-bar truss (their Table 3)", columns.DESIGN, design_rows("two-bar")),

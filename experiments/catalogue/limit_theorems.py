@@ -6,7 +6,8 @@ from functools import partial
 from experiments.references import oscillator_paths
 from experiments.references.oscillator_paths import Estimate
 from experiments.runner import Digest, Experiment, Kept, Record, Replication, Row
-from experiments.runner.experiment import Line, succeeded
+from tvbo.comparison.records import succeeded
+from tvbo.comparison.tables import Line
 
 DESIGNS = {"gumbel-optimum": oscillator_paths.OPTIMUM, "rice-optimum": (5.0, 34.47)}
 

@@ -12,7 +12,8 @@ from experiments.baselines import openturns_learning, sampling
 from experiments.catalogue.kroetz import FIXED
 from experiments.measures import Source, estimate, estimate_at, operations, timings
 from experiments.runner import Digest, Experiment, Kept, Record, Replication, Row, Table
-from experiments.runner.experiment import Line, succeeded
+from tvbo.comparison.records import succeeded
+from tvbo.comparison.tables import Line
 
 # The static benchmarks, and all the suite's problems from uqtestfuns but its own four-branch.
 PEER_PROBLEMS: dict[str, Source] = {n: n for n in ("four-branch", "bridge", "bridge-live-load")} | {

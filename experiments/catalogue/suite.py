@@ -8,8 +8,9 @@ import numpy as np
 from experiments import columns, figures, suite
 from experiments.measures import Source, estimate
 from experiments.runner import Digest, Experiment, Kept, Record, Replication, Row, Table
-from experiments.runner.experiment import Line, succeeded
 from experiments.suite import rescaled
+from tvbo.comparison.records import succeeded
+from tvbo.comparison.tables import Line
 
 BENCHMARKS = ["four-branch", "bridge", "bridge-live-load", "sine-chirp"]
 HARD = [

@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import tvbo
-from experiments.figures.style import colour, methods_with, panels, with_legend
+from experiments.figures.style import colour, methods_with
 from experiments.runner import Kept, Record
+from tvbo.comparison.plots import panels, with_legend
 
 _MARKERS = "os^vDP"
 _REFERENCE = {"marker": "*", "color": "black", "markersize": 9, "linestyle": "", "zorder": 5}

@@ -8,38 +8,16 @@ import torch
 from matplotlib.figure import Figure
 
 import tvbo
-from experiments.figures.style import BLUE, RED, colour, methods_with, panels, with_legend
-from experiments.runner import Kept, Record
-
-_ERRORS = (0.03, 300.0)  # the range that is drawn, in per cent
+from experiments.figures.style import colour, methods_with
+from experiments.runner import Kept
+from tvbo.comparison import plots
+from tvbo.comparison.plots import BLUE, RED, panels, with_legend
 
 
 def error_against_calls(problems: Sequence[str], kept: Kept) -> Figure | None:
     """Each method's median error as it learns, with the band between the quartiles of its seeds."""
     shown = {name: found for name in problems if (found := methods_with("history", name, kept))}
-    if not shown:
-        return None
-    figure, axes = panels(len(shown))
-    for ax, (name, methods) in zip(axes, shown.items(), strict=True):
-        for method, records in methods.items():
-            end = int(np.median([record["calls"] for record in records]))
-            calls = np.arange(min(end, max(record["history"][0][0] for record in records)), end + 1)
-            errors = [_error_after(calls, record) for record in records]
-            low, middle, high = np.percentile(errors, [25, 50, 75], axis=0)
-            ax.fill_between(calls, low, high, color=colour(method), alpha=0.15, linewidth=0)
-            ax.plot(calls, middle, "-o", color=colour(method), markevery=[-1], label=method)
-        ax.set(title=name, xlabel="simulator calls", ylabel="error of pf, %", yscale="log")
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.grid(alpha=0.25)
-    figure.suptitle("Median and quartiles over seeds, up to the median stop", fontsize="medium")
-    return with_legend(figure)
-
-
-def _error_after(calls: np.ndarray, record: Record) -> np.ndarray:
-    """A study that has stopped keeps its last error."""
-    steps, pf = np.array([*record["history"], (record["calls"], record["pf"])]).T
-    latest = (np.searchsorted(steps, calls, side="right") - 1).clip(0)
-    return np.clip(100 * np.abs(np.nan_to_num(pf[latest]) / record["true_pf"] - 1), *_ERRORS)
+    return plots.error_against_calls(shown, colour) if shown else None
 
 
 def failure_surface(name: str, methods: Sequence[str], kept: Kept) -> Figure | None:
@@ -104,7 +82,7 @@ def errors_by_kind(kept: Kept) -> Figure | None:
         for converged, marker, shade in ((True, "o", BLUE), (False, "X", RED)):
             runs = [record for record in records if record["converged"] == converged]
             heights = level + rng.uniform(-0.25, 0.25, len(runs))
-            errors = np.clip([100 * abs(record["error"]) for record in runs], *_ERRORS)
+            errors = np.clip([100 * abs(record["error"]) for record in runs], *plots.ERRORS)
             label = "converged" if converged else "not converged"
             style = {"color": shade, "markersize": 4, "alpha": 0.7, "label": label}
             left.plot(errors, heights, marker, **style)

@@ -3,16 +3,15 @@
 from experiments.runner.experiment import (
     Digest,
     Experiment,
-    Kept,
     Quoted,
-    Record,
-    Replication,
     Row,
     Table,
 )
 from experiments.runner.loop import run
 from experiments.runner.settings import Settings
-from experiments.runner.usage import measured
+from tvbo.comparison.records import Kept, Record
+from tvbo.comparison.replications import Replication
+from tvbo.comparison.usage import measured
 
 __all__ = [
     "Digest",

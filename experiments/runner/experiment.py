@@ -7,21 +7,13 @@ record        what a replication measured, as plain data
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from matplotlib.figure import Figure
 
-Record = dict[str, Any]
-Kept = Mapping[str, list[Record]]  # by label; a row that has not run gives an empty list
-Column = Callable[[list[Record]], str]
-Line = Mapping[str, str]  # cells by heading
-
-
-@dataclass(frozen=True)
-class Replication:
-    seed: int = 0
-    quick: bool = False
-    device: str = "cpu"
+from tvbo.comparison.columns import Column
+from tvbo.comparison.records import Kept, Record
+from tvbo.comparison.replications import Replication
+from tvbo.comparison.tables import Line, line_of
 
 
 @dataclass(frozen=True)
@@ -64,16 +56,9 @@ class Table:
         return [
             {"row": f"*{row.label}*", "seeds": ""} | dict.fromkeys(self.columns, "") | {**row.cells}
             if isinstance(row, Quoted)
-            else self._measured(row.label, kept[row.label])
+            else {"row": row.label} | line_of(kept[row.label], self.columns)
             for row in self.rows
         ]
-
-    def _measured(self, label: str, records: list[Record]) -> Line:
-        good = succeeded(records)
-        raised = len(records) - len(good)
-        seeds = f"{len(records)} ({raised} raised)" if raised else str(len(records))
-        cells = {heading: column(good) for heading, column in self.columns.items()}
-        return {"row": label, "seeds": seeds} | cells
 
 
 @dataclass(frozen=True)
@@ -99,7 +84,3 @@ class Experiment:
     def rows(self) -> list[Row]:
         rows = [row for table in self.tables for row in table.rows if isinstance(row, Row)]
         return list({row.label: row for row in rows}.values())
-
-
-def succeeded(records: list[Record]) -> list[Record]:
-    return [record for record in records if "raised" not in record]

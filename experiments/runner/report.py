@@ -3,9 +3,10 @@
 from collections import defaultdict
 from pathlib import Path
 
-from experiments.runner.experiment import Experiment, Kept, Line, succeeded
-from experiments.runner.records import Records
+from experiments.runner.experiment import Experiment
 from experiments.runner.settings import Settings
+from tvbo.comparison.records import Records, succeeded
+from tvbo.comparison.tables import errors, markdown
 
 
 def write_report(experiment: Experiment, settings: Settings) -> Path:
@@ -26,7 +27,8 @@ def write_report(experiment: Experiment, settings: Settings) -> Path:
     for table in experiment.tables:
         if lines := table.lines(kept):
             parts += [f"## {table.title}", markdown(lines), table.notes]
-    parts += _errors(kept)
+    if raised := errors(kept):
+        parts += ["## Replications that raised", raised]
 
     good = defaultdict(list, {label: succeeded(records) for label, records in kept.items()})
     for name, draw in experiment.figures.items():
@@ -38,21 +40,3 @@ def write_report(experiment: Experiment, settings: Settings) -> Path:
     page = folder / "table.md"
     page.write_text("\n\n".join(filter(None, parts)) + "\n", encoding="utf-8")
     return page
-
-
-def markdown(lines: list[Line]) -> str:
-    """Columns that are empty throughout are left out."""
-    headings = dict.fromkeys(heading for line in lines for heading in line)
-    filled = [heading for heading in headings if any(line.get(heading) for line in lines)]
-    body = [[line.get(heading, "") for heading in filled] for line in lines]
-    return "\n".join(f"| {' | '.join(cells)} |" for cells in [filled, ["---"] * len(filled), *body])
-
-
-def _errors(kept: Kept) -> list[str]:
-    items = [
-        f"- {label}, seed {record['seed']}: `{record['raised'].splitlines()[0]}`"
-        for label, records in kept.items()
-        for record in records
-        if "raised" in record
-    ]
-    return ["## Replications that raised", "\n".join(items)] if items else []

@@ -1,53 +1,23 @@
 """Long-lived processes that run replications, each on one thread and in capped memory."""
 
-import json
 import multiprocessing
 import os
 import resource
 import signal
-import traceback
-import warnings
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from unittest import mock
 
-from experiments.runner.experiment import Record, Replication, Row
-from experiments.runner.usage import hardware, measured
-from tvbo import NotConvergedWarning
+from tvbo.comparison.records import Record
+from tvbo.comparison.replications import Ended, Job, replicate
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "OPENTURNS")}
 
 
-@dataclass(frozen=True)
-class Job:
-    experiment: str
-    row: Row
-    replication: Replication
-
-
-def replicate(job: Job) -> Record:
-    """The job's record. A row that measures a part of itself overrides the usage of the whole."""
-    with measured() as usage, warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotConvergedWarning)  # the tables count these
-        try:
-            values = job.row.measure(job.replication)
-            values = json.loads(json.dumps(values, default=lambda array: array.tolist()))
-        except Exception as error:
-            raised = f"{type(error).__name__}: {error}"
-            values = {"raised": raised, "traceback": traceback.format_exc()}
-    return usage | values | {"hardware": hardware(job.replication.device)}
-
-
-def as_completed(
-    jobs: Sequence[Job], workers: int, memory: float
-) -> Generator[tuple[Job, Record], None, None]:
-    """Start the jobs in order. With no workers they run in this process, without its limits."""
-    if not workers:
-        yield from ((job, replicate(job)) for job in jobs)
-        return
+def on_workers(workers: int, memory: float, jobs: Sequence[Job]) -> Ended:
+    """Start the jobs in order."""
     waiting, pool = deque(jobs), [_Worker(memory) for _ in range(workers)]
     try:
         while True:
@@ -85,7 +55,7 @@ class _Worker:
                 self._process.start()
             theirs.close()
         self.job = job
-        self.pipe.send(job)
+        self.pipe.send((job.measure, job.replication))
 
     def finish(self) -> tuple[Job, Record]:
         job, self.job = self.job, None
@@ -112,4 +82,4 @@ def _serve(pipe: Connection, memory: float | None) -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (int(memory * 1e9),) * 2)
     with suppress(EOFError, ConnectionError):
         while True:
-            pipe.send(replicate(pipe.recv()))
+            pipe.send(replicate(*pipe.recv()))

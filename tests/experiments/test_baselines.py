@@ -18,10 +18,10 @@ from experiments.baselines import (
 )
 from experiments.baselines.spectral_model import SpectralModel
 from experiments.measures import estimate
-from experiments.references.truth import true_cost
 from experiments.runner import Replication
 from experiments.suite import rescaled
 from tvbo.benchmarks import Benchmark, Reference, load
+from tvbo.comparison.truth import true_cost
 
 FULL = Replication()
 NORMALS = {"x": stats.norm(), "y": stats.norm()}

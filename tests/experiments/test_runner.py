@@ -11,7 +11,7 @@ import pytest
 from experiments import columns
 from experiments.__main__ import main
 from experiments.runner import Experiment, Quoted, Row, Settings, Table, run
-from experiments.runner.records import Records
+from tvbo.comparison.records import Records
 
 
 def experiment_of(*rows):

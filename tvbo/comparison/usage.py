@@ -1,14 +1,14 @@
 """What a piece of work costs, and the machine that it ran on."""
 
 import gc
+import math
 import os
 import platform
 import re
-import resource
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 
 import torch
@@ -35,11 +35,11 @@ def measured() -> Iterator[dict[str, float]]:
         usage["memory"] = _peak_memory()
 
 
-@cache
 def hardware(device: str) -> str:
     processor = _field("/proc/cpuinfo", "model name") or platform.processor()
     gpu = "" if device == "cpu" else f" with {torch.cuda.get_device_name(device)}"
-    return f"one thread of {processor}{gpu}, torch {torch.__version__}"
+    threads = "one thread" if (count := torch.get_num_threads()) == 1 else f"{count} threads"
+    return f"{threads} of {processor}{gpu}, torch {torch.__version__}"
 
 
 def _cpu_seconds() -> float:
@@ -50,6 +50,10 @@ def _cpu_seconds() -> float:
 def _peak_memory() -> float:
     if kibibytes := _field("/proc/self/status", "VmHWM"):
         return int(kibibytes.split()[0]) * 1024 / 1e9
+    if sys.platform == "win32":
+        return math.nan
+    import resource  # Windows lacks it
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9  # macOS: never reset
 
 

@@ -1,0 +1,1 @@
+"""Methods against methods: replications are run, judged, kept, and put in a table and a plot."""
