@@ -47,6 +47,16 @@ def test_the_study_learns_from_the_values_that_were_read(deck):
     assert result.pf == pytest.approx(stats.norm.sf(3), rel=0.05)
 
 
+def test_a_coarse_field_inside_the_users_function_is_warned_of():
+    solver = difference("{thick:.3f} {loss:.6f}")
+    inputs = {"thick": stats.norm(0.0024, 3e-5), "loss": stats.norm(0.0016, 2.5e-4)}
+    problem = tvbo.Problem(lambda thick, loss: solver(thick=thick, loss=loss), inputs)
+    with pytest.warns(UserWarning) as caught:
+        tvbo.failure_probability(problem, seed=0, max_calls=6)
+    assert "rounds away the scatter of 'thick'" in str(caught[0].message)
+    assert caught[1].category is tvbo.NotConvergedWarning
+
+
 def test_a_fault_of_the_reader_is_never_a_failure_of_the_structure(tmp_path):
     def read(folder):
         margin = float((folder / "stdout.txt").read_text())

@@ -10,9 +10,13 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+from tvbo.notices import warn
 from tvbo.simulators.program import Program
 from tvbo.simulators.readers import STDERR, STDOUT, last_line, tail
 from tvbo.simulators.templates import Template
+
+_WATCHED_CALLS = 6  # a study spreads at least so many first runs over each input's range
+_COARSEST = 1 / 16  # of that range: a rounding error of about a third of a standard deviation
 
 
 class CommandError(RuntimeError):
@@ -74,6 +78,7 @@ class Command:
 
         texts = [*self._files.values(), *(arg for arg in self._argv if isinstance(arg, Template))]
         self.fields = [field for text in texts for field in text.fields]
+        self._first_calls: list[Mapping[str, float]] = []
         names = dict.fromkeys(field.name for field in self.fields)
         self.__signature__ = inspect.Signature(
             [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
@@ -89,6 +94,7 @@ class Command:
 
     def __call__(self, /, **values: float) -> Any:
         self.__signature__.bind(**values)
+        self._watch_rounding(values)
         files = {name: template.fill(values) for name, template in self._files.items()}
         program, *arguments = (
             arg.fill(values) if isinstance(arg, Template) else str(arg) for arg in self._argv
@@ -113,6 +119,20 @@ class Command:
             result = self._result(folder)
         shutil.rmtree(folder, ignore_errors=True)  # a leftover file must not cost a good result
         return result
+
+    def _watch_rounding(self, values: Mapping[str, float]) -> None:
+        """A study checks the fields of its model, but not of a command that the model calls."""
+        if len(self._first_calls) >= _WATCHED_CALLS:
+            return
+        self._first_calls.append(values)
+        for field in self.fields if len(self._first_calls) >= _WATCHED_CALLS else ():
+            given = [float(call[field.name]) for call in self._first_calls]
+            error = max(abs(field.as_read(value) - value) for value in given)
+            if 0 < _COARSEST * (max(given) - min(given)) < error:
+                warn(
+                    f"The field {field} rounds away the scatter of {field.name!r}, "
+                    "so the answer is for other inputs than yours. Give it more digits."
+                )
 
     def _result(self, folder: Path) -> Any:
         # Many solvers exit with status 0 after an error, and only their results show it.
