@@ -59,9 +59,16 @@ class Observations:
 
         return inside
 
+    @cached_property
+    def tried(self) -> Tensor:
+        """The points of all runs, and those that were asked for before a deck rounded them."""
+        rows = [note["unrounded"] for note in self.asked if "unrounded" in note]
+        unrounded = self.points.new_tensor(rows).reshape(len(rows), self.points.shape[1])
+        return torch.cat([self.points, self.failed, self.pending, unrounded])
+
     def worth_running(self, points: Tensor, even_in_crash_region: bool = False) -> Tensor:
         """Which of `m × arguments` points are new, and outside the region where runs fail."""
-        tried = torch.cat([self.points, self.failed, self.pending])
+        tried = self.tried
         weights = torch.linspace(1, 2, points.shape[1], dtype=points.dtype, device=points.device)
         weights = weights.sqrt() / tried.abs().amax(0).clamp(min=1e-300)
         new = ~torch.isin((points * weights).sum(1), (tried * weights).sum(1))
