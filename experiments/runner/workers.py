@@ -1,5 +1,6 @@
 """Long-lived processes that run replications, each on one thread and in capped memory."""
 
+import gc
 import multiprocessing
 import os
 import resource
@@ -82,4 +83,5 @@ def _serve(pipe: Connection, memory: float | None) -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (int(memory * 1e9),) * 2)
     with suppress(EOFError, ConnectionError):
         while True:
+            gc.collect()  # or the last replication would count in the memory of the next
             pipe.send(replicate(*pipe.recv()))

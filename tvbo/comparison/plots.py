@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from tvbo.comparison.records import Record
 
@@ -37,9 +38,12 @@ def error_against_calls(
         ax.set_ylabel(f"error of {'the true cost' if is_design else 'pf'}, %")
         if ax.dataLim.x1 > 30 * ax.dataLim.x0 > 0:  # one method's calls would hide the others'
             ax.set_xscale("log")
+        else:
+            ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
         ax.yaxis.set_major_formatter("{x:g}")
         low, high = ax.get_ylim()
-        ax.set_ylim(min(low, high / 20), high)  # tall enough to hold a labelled tick
+        stretch = max(1.0, 20 * low / high) ** 0.5  # tall enough to hold a labelled tick
+        ax.set_ylim(low / stretch, high * stretch)
         ax.yaxis.set_minor_formatter("")
         ax.grid(alpha=0.25)
     figure.suptitle("Median and quartiles over seeds, up to the median stop", fontsize="medium")
@@ -49,7 +53,9 @@ def error_against_calls(
 def _learning_curve(ax: Axes, records: list[Record], style: dict[str, Any]) -> None:
     end = int(np.median([record["calls"] for record in records]))
     calls = np.arange(min(end, max(record["history"][0][0] for record in records)), end + 1)
-    errors = [_error_after(calls, record) for record in records]
+    errors = np.array([_error_after(calls, record) for record in records])
+    # The curve ends at the final errors, as the table has them.
+    errors[:, -1] = np.clip([100 * abs(record["error"]) for record in records], *ERRORS)
     low, middle, high = np.percentile(errors, [25, 50, 75], axis=0)
     ax.fill_between(calls, low, high, color=style["color"], alpha=0.15, linewidth=0)
     ax.plot(calls, middle, "-o", markevery=[-1], **style)

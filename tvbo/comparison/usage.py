@@ -1,6 +1,5 @@
 """What a piece of work costs, and the machine that it ran on."""
 
-import gc
 import math
 import os
 import platform
@@ -20,7 +19,6 @@ def measured() -> Iterator[dict[str, float]]:
 
     `memory_before` is what the process held on entering.
     """
-    gc.collect()
     with suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # Linux starts the peak afresh
     usage = {"memory_before": _peak_memory()}
