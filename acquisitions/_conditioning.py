@@ -85,6 +85,17 @@ def batch_whitener(predictor: Predictor, X: Tensor, batch: Batch) -> Tensor:
     return whitener(batch.covariance, noisy_variance, batch.novelty)
 
 
+def observe(predictor: Predictor, X: Tensor, pending: Pending | None) -> tuple[Batch, Tensor]:
+    """`condition` and `batch_whitener` together, for acquisitions that look ahead."""
+    if pending is not None or X.shape[-2] > 1:
+        batch = condition(predictor, X, predictor.mean_and_variance(X)[1], pending)
+        return batch, batch_whitener(predictor, X, batch)
+    # A point on its own needs only the variance of its observation, which spares a prediction.
+    variance = predictor.noisy_variance(X)
+    scale = torch.where(variance > 0, 1 / std(variance), 0)
+    return condition(predictor, X, variance, None), scale.unsqueeze(-1)
+
+
 def whitener(covariance: Tensor, noisy_variance: Tensor, novelty: Tensor) -> Tensor:
     """The inverse Cholesky factor of `k × k` covariances with `noisy_variance` on the diagonal.
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from acquisitions._base import GaussianAcquisition, below_zero_if_repeated
 from acquisitions._checks import as_number, as_rows, as_shares
-from acquisitions._conditioning import Pending, batch_whitener, condition
+from acquisitions._conditioning import Pending, observe
 from acquisitions._normal import distance, owens_t, std, tail
 
 # Candidates, and pairs of a candidate and a reference point, handled at a time.
@@ -105,8 +105,7 @@ class ValueOfInformation(GaussianAcquisition):
 
     def _evaluate_block(self, X: Tensor, pending: Pending | None) -> Tensor:
         predictor, fall = self._predictor, _FALLS[self.fantasy]
-        batch = condition(predictor, X, predictor.mean_and_variance(X)[1], pending)
-        whitener = batch_whitener(predictor, X, batch)
+        batch, whitener = observe(predictor, X, pending)
         candidates = X.flatten(0, 1)
 
         value = X.new_zeros(())

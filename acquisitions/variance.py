@@ -7,7 +7,7 @@ from torch import Tensor
 
 from acquisitions._base import GaussianAcquisition, below_zero_if_repeated
 from acquisitions._checks import as_column, as_rows
-from acquisitions._conditioning import Pending, batch_whitener, condition
+from acquisitions._conditioning import Pending, observe
 
 # Candidates, and reference points, handled at a time.
 _BLOCK = 1024
@@ -72,13 +72,13 @@ class VarianceReduction(GaussianAcquisition):
                 self._on_pending = self._pending.whitener @ self._with_sums(self._pending.X)
 
     def _evaluate(self, X: Tensor, pending: Pending | None) -> Tensor:
-        predictor, values = self._predictor, []
+        values = []
         for block in X.split(max(1, _BLOCK // X.shape[-2])):
-            batch = condition(predictor, block, predictor.mean_and_variance(block)[1], pending)
+            batch, whitener = observe(self._predictor, block, pending)
             cross = self._with_sums(block.flatten(0, 1)).unflatten(-2, block.shape[:2])
             if pending is not None:
                 cross = cross - batch.on_pending @ self._on_pending.unsqueeze(-3).to(X)
-            fall = (batch_whitener(predictor, block, batch) @ cross).square().sum((-2, -1))
+            fall = (whitener @ cross).square().sum((-2, -1))
             values.append(below_zero_if_repeated(fall, batch.novelty))
         return torch.cat(values, dim=-1)
 

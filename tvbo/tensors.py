@@ -15,9 +15,11 @@ TINY = 1e-300
 View = Callable[[Tensor], Tensor]  # points → their coordinates in another space
 
 
-def choose_device(device: str | torch.device | None) -> torch.device:
+def choose_device(
+    device: str | torch.device | None, gpu_pays: Callable[[], bool] = lambda: True
+) -> torch.device:
     if device is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return torch.device("cuda" if torch.cuda.is_available() and gpu_pays() else "cpu")
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError) as error:

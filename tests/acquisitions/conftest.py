@@ -76,6 +76,8 @@ def build(name, model, unit=1.0, dtype=torch.float64, **options):
     match name:
         case "believer" | "expected":
             return acq.ValueOfInformation(model, X_ref, None, 0.1 * unit, name, **options)
+        case "VarianceReduction":
+            return acq.VarianceReduction(model, X_ref, X_ref.T - 0.3, **options)
         case "MixedExpectedImprovement":
             best_f = unit * torch.tensor([0.3, 0.5, -0.7], dtype=dtype)
             return acq.MixedExpectedImprovement(model, levels, best_f, **options)
@@ -93,6 +95,7 @@ HELD_COLUMN = {
     "LogExpectedFeasibility": None,
     "believer": None,
     "expected": None,
+    "VarianceReduction": None,
     "MixedExpectedImprovement": 0,
     "ExtremeCriterion": 1,
     "IntegralCriterion": 1,

@@ -9,7 +9,7 @@ from botorch.models.transforms import Normalize
 from botorch.sampling import SobolQMCNormalSampler
 from scipy import integrate, special
 
-from acquisitions import ValueOfInformation
+from acquisitions import ValueOfInformation, VarianceReduction
 from acquisitions.lookahead import _expected_fall
 
 THRESHOLD = 0.2
@@ -94,3 +94,23 @@ def test_the_average_over_outcomes_matches_quadrature(u):
         expected = special.ndtr(-u) - after / math.sqrt(2 * math.pi)
         value = _expected_fall(*torch.tensor([u, explained], dtype=torch.float64))
         assert value.item() == pytest.approx(expected, abs=1e-9 * special.ndtr(-u))
+
+
+@pytest.mark.parametrize("pending", [0, 2])
+@pytest.mark.parametrize("q", [1, 3])
+def test_variance_reduction_is_that_of_a_conditioned_model(model, q, pending):
+    X_ref, X_pending, X = torch.rand(3, 30, 2, dtype=torch.float64)
+    weights, X_pending, X = torch.randn(2, 30).double(), X_pending[:pending], X[:q]
+
+    def variance(points):
+        mean = model.posterior(torch.cat([points, X]))  # conditioning needs a prediction first
+        given = (
+            model.condition_on_observations(points, mean.mean[: len(points)])
+            if len(points)
+            else model
+        )
+        return (weights @ given.posterior(X_ref).distribution.covariance_matrix @ weights.T).trace()
+
+    found = VarianceReduction(model, X_ref, weights, X_pending=X_pending)(X)
+    expected = variance(X_pending) - variance(torch.cat([X_pending, X]))
+    torch.testing.assert_close(found[0], expected, rtol=1e-5, atol=0)

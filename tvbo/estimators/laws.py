@@ -14,7 +14,7 @@ from tvbo.problem.constraints import Extreme
 from tvbo.problem.marginals import Marginal, is_constant
 from tvbo.tensors import TINY
 
-_NODES, _REACH = 32, 8.0
+_NODES, _REACH = 32, 8.0  # a node every half standard deviation, out to a probability of 1e-15
 
 
 def log_crossings(

@@ -19,6 +19,8 @@ from tvbo.problem.problem import CutSet
 Index = Callable[[Tensor, Sequence[int]], Tensor]  # points, modes → `... × modes`
 Shortlist = Callable[[Draw, Mapping[str, Tensor]], Tensor]  # → `samples × (terms · k)` instants
 
+FEW_INSTANTS = 8  # up to so many, evaluating them all costs less than a shortlist
+
 
 @dataclass(frozen=True)
 class System:
@@ -62,7 +64,7 @@ class LimitState(Integrand):
             draw = draw.at(self.shortlist(draw, self.latent.values(draw, self.design)))
         weakest = self.weakest(self.points(draw), self.index)
         instants = draw.instants.expand(len(draw.u), -1).gather(1, weakest.column)
-        if self.shortlist is None and self.latent.instants > 8:
+        if self.shortlist is None and self.latent.instants > FEW_INSTANTS:
             draw = draw.at(weakest.column)  # whole paths would take too much memory to keep
         return Outcome(torch.special.log_ndtr(-weakest.index), instants, draw)
 

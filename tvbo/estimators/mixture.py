@@ -10,9 +10,12 @@ from torch import Tensor
 from tvbo.problem.latent import LatentSpace
 from tvbo.tensors import RandomStream
 
-_QUASI_RANDOM_DIMS = 24
-_TIME_BINS = 16
-_MOST_CACHED = 2**22
+_QUASI_RANDOM_DIMS = 24  # in more, Sobol points are no better than random ones
+_TIME_BINS = 16  # of the histogram of when paths fail: a few hundred failures fill no more
+_MOST_CACHED = 2**22  # numbers, in the centres as latent vectors
+_SAME_REGION = 1.2  # centres nearer than this, in standard deviations, cover the same failures
+_EXPLORED = 2.5, 6.5  # the radii between which failure has a probability of 1e-2 to 1e-10
+_DIRECTLY = "donot_use_mm_for_euclid_dist"  # faster for the distances to one point
 
 
 @dataclass
@@ -76,7 +79,7 @@ def exploration(latent: LatentSpace, stream: RandomStream) -> Mixture:
     axes = torch.eye(dim, dtype=torch.float64, device=latent.device)
     directions = torch.cat([axes, -axes, stream.normal(48, dim)])
     count = len(directions)
-    radii = 2.5 + 4 * stream.uniform(count, 1)
+    radii = _EXPLORED[0] + (_EXPLORED[1] - _EXPLORED[0]) * stream.uniform(count, 1)
     instants = stream.integers(latent.instants, count)
     centres = latent.attainable(directions / directions.norm(dim=1, keepdim=True) * radii, instants)
     ones = centres.new_ones(count)
@@ -84,18 +87,18 @@ def exploration(latent: LatentSpace, stream: RandomStream) -> Mixture:
 
 
 def fit_mixture(
-    latent: LatentSpace, scores: Tensor, instants: Tensor, worth: float, stream: RandomStream
+    latent: LatentSpace, scores: Tensor, instants: Tensor, size: float, stream: RandomStream
 ) -> Mixture:
-    """Fit to equally weighted failure points, which are `worth` so many independent ones."""
+    """Fit to equally weighted failure points, whose effective number is `size`."""
     most = 5 if latent.processes else 12
-    centres = _spread_out(scores, max(2, min(most, int(worth / (2 * scores.shape[1])))), stream)
-    for _ in range(4):
-        membership = (-torch.cdist(scores, centres).square() / 2).softmax(1) + 1e-12
+    centres = _spread_out(scores, max(2, min(most, int(size / (2 * scores.shape[1])))), stream)
+    for _ in range(4):  # steps of EM, for normals of unit variance
+        membership = (scores @ centres.T - centres.square().sum(1) / 2).softmax(1) + 1e-12
         sizes = membership.sum(0)
         centres = membership.T @ scores / sizes[:, None]
     if latent.processes:
-        # Each centre is about to be repeated many times, so twins are merged.
-        twin = (torch.cdist(centres, centres) < 1.2).int().argmax(1)
+        # Each centre is about to be repeated many times, so near ones are merged.
+        twin = (torch.cdist(centres, centres) < _SAME_REGION).int().argmax(1)
         membership = membership @ (twin[:, None] == twin.unique()).double()
         sizes = membership.sum(0)
         centres = membership.T @ scores / sizes[:, None]
@@ -110,11 +113,11 @@ def fit_mixture(
     # A path can fail at any instant, so repeat each centre along the times where it fails.
     bins = min(_TIME_BINS, latent.instants)
     counts = centres.new_zeros(bins, len(centres))
-    counts.index_add_(0, instants * bins // latent.instants, membership * (worth / len(scores)))
+    counts.index_add_(0, instants * bins // latent.instants, membership * (size / len(scores)))
     padded = torch.cat([counts[:1], counts, counts[-1:]])
     counts = (padded[:-2] + 2 * padded[1:-1] + padded[2:]) / 4
-    # A centre with few points of its own borrows the timing of all, and some of every instant.
-    counts += 30 * counts.sum(1, keepdim=True) / worth
+    # A centre with few points of its own borrows the timing of all. No bin is left empty.
+    counts += 30 * counts.sum(1, keepdim=True) / size
     counts = 0.85 * counts / counts.sum(0) + 0.15 / bins
     # The further out a centre is, the shorter the time over which it covers a peak.
     reach = float(centres[:, count:].norm(dim=1).max())
@@ -134,5 +137,5 @@ def _spread_out(points: Tensor, count: int, stream: RandomStream) -> Tensor:
     distances, picked = points.new_full((len(points), 1), 1e3), []
     for factor in factors:
         picked.append(points[(distances * factor).argmax(0)])
-        distances = distances.minimum(torch.cdist(points, picked[-1]))
+        distances = distances.minimum(torch.cdist(points, picked[-1], compute_mode=_DIRECTLY))
     return torch.cat(picked)

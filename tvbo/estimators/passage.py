@@ -21,6 +21,8 @@ class Passage:
 
     def add(self, population: Population, paths: int) -> None:
         """Follow up to `paths` of the population's failures, for each event."""
+        if self._first.shape[1] == self._first_mode.shape[1] == 1:
+            return  # with one instant and one mode, there is nothing to tell apart
         for event, masses in enumerate(population.log_masses.exp().T):
             rows = (masses > 1e-12 * masses.sum()).nonzero()[:, 0]
             weights = masses[rows]

@@ -11,7 +11,8 @@ from tvbo.problem.latent import Draw, LatentSpace
 from tvbo.tensors import RandomStream, effective_size
 
 NEGLIGIBLE = 1e-15  # probabilities below this are not pursued
-_PARTICLES = 384
+_PARTICLES = 384  # failures to which the density is fitted: about thirty for each component
+_MOST_ROUNDS, _MOST_FIRST_ROUNDS = 4, 12  # of adapting; twelve reach 1e-15 from the inputs' own law
 
 
 class Sampler:
@@ -45,13 +46,13 @@ class Sampler:
         if not self._rounds:
             self.mixture = self._with_exploration([(0.2, nominal(self.latent, 1.5))], share=0.7)
         enough = _enough(count, len(integrand.events))
-        for attempt in range(4 if self._rounds else 12):
+        for attempt in range(_MOST_ROUNDS if self._rounds else _MOST_FIRST_ROUNDS):
             population = self.population(integrand, count)
             self.learn(population)
             negligible = _negligible(population)
             sizes = effective_size(population.log_masses).tolist()
             resolved = (size >= enough or negligible[event] for event, size in enumerate(sizes))
-            # The first populations only find the way, and a negligible event may be a lost one.
+            # The first rounds only locate failure, and an event may just seem negligible so far.
             if (
                 all(resolved)
                 and self._rounds > (4 if any(negligible) else 1)
@@ -121,7 +122,7 @@ def _negligible(population: Population) -> list[bool]:
 
 
 def _softened(population: Population, event: int, size: float) -> Tensor:
-    """A stepping stone: count the nearest misses as failures, and flatten the weights."""
+    """An intermediate target: count the nearest misses as failures, and flatten the weights."""
     log_p = population.log_p[:, event]
     level = log_p.topk(min(int(3 * size) + 1, len(log_p))).values[-1]
     nearness = (log_p - level).clamp(max=0)

@@ -12,8 +12,8 @@ from tvbo.estimators.limit_state import Index, LimitState
 from tvbo.problem.latent import Draw
 from tvbo.problem.problem import CutSet
 
-_KEPT = 2
-_SPOT_CHECKS = 160  # instants of each pilot path at which the surrogate's doubt is looked up
+_KEPT = 2  # instants of each path: the weakest, and one that may turn out weaker
+_SPOT_CHECKS = 160  # instants of each pilot path at which the surrogate's error is looked up
 # The mean amount by which a path's minimum may be missed, relative to the scatter of the minima.
 # Its relative effect on the probability is about β times this.
 _REGRET = 1e-3
@@ -50,19 +50,19 @@ class Screen:
             )
             for term in limit_state.terms
         ]
-        self._doubtful: Tensor | None = None
+        self._uncertain: Tensor | None = None
 
     def ranked_by(self, rank: Index) -> "Screen":
-        """The same regression and plans, with the last word left to another index."""
+        """The same regression and plans, with another index to make the final choice."""
         other = copy.copy(self)
         other._rank = rank  # noqa: SLF001
         return other
 
-    def doubting(self, index: Index) -> "Screen":
+    def with_uncertain(self, index: Index) -> "Screen":
         """The same, with instants added where the margin looks safe but is hardly known.
 
         They are those at which a pilot path has a much lower `index` than on its shortlist. Without
-        them, a second peak that no run has climbed would count neither in the interval nor as a
+        them, a second peak that no run has come near would count neither in the interval nor as a
         place for the next run.
         """
         state, pilot = self._limit_state, self._pilot
@@ -75,7 +75,7 @@ class Screen:
             lowest, column = index(points, term).amax(2).min(1)
             listed = index(own, term).amax(2).amin(1)
             instants.append(spots[0, column[(listed > 0) & (lowest < (listed - 1).clamp(max=6))]])
-        other._doubtful = torch.cat(instants) if any(map(len, instants)) else None  # noqa: SLF001
+        other._uncertain = torch.cat(instants) if any(map(len, instants)) else None  # noqa: SLF001
         return other
 
     def __call__(self, draw: Draw, values: Mapping[str, Tensor]) -> Tensor:
@@ -87,9 +87,9 @@ class Screen:
             plan.search(self._guess(*features, term), partial(margins, term))
             for term, plan in zip(self._limit_state.terms, self._plans, strict=True)
         ]
-        if self._doubtful is not None:
-            turns = torch.arange(2 * len(draw.u), device=draw.u.device) % len(self._doubtful)
-            chosen = [torch.cat([own, self._doubtful[turns].view(-1, 2)], 1) for own in chosen]
+        if self._uncertain is not None:
+            turns = torch.arange(2 * len(draw.u), device=draw.u.device) % len(self._uncertain)
+            chosen = [torch.cat([own, self._uncertain[turns].view(-1, 2)], 1) for own in chosen]
         return torch.cat(chosen, 1)
 
     def _features(self, values: Mapping[str, Tensor], count: int) -> tuple[Tensor, list[Tensor]]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tvbo.estimators.integrand import Event, Population, sharp
-from tvbo.estimators.limit_state import Index, LimitState, System
+from tvbo.estimators.limit_state import FEW_INSTANTS, Index, LimitState, System
 from tvbo.estimators.sampler import Sampler
 from tvbo.estimators.screen import Screen
 from tvbo.estimators.surrogate import BLUR, Response, SurrogateLimitState
@@ -18,7 +18,10 @@ from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.inputs.joint import Design
 from tvbo.tensors import TINY, RandomStream, normal_cdf
 
-_REFERENCES = 320
+# The limit state takes this many reference points for each of its dimensions, within these ends.
+# Their covariance is quadratic in their number.
+_REFERENCES, _LEAST_REFERENCES, _MOST_REFERENCES = 64, 128, 320
+_PILOT_PATHS = 32  # and two more for each coefficient of the screen's regression
 _MOST_RUNS_FOR_VARIANCE = 100  # past this it costs many times the mean: too much for screening
 
 
@@ -43,11 +46,13 @@ class SurrogateMargins(SurrogateLimitState):
         self.predictive = LimitState(latent, space, design, events, system, uncertain)
         self.plug_in = LimitState(latent, space, design, events, system, _by_mode(self._mean))
         self.rough_index = _by_mode(lambda X, mode: self._screening[mode].mean(X) / units[mode])
-        if latent.instants > 8:
-            paths = 32 + 2 * len(latent.variables)
+        if latent.instants > FEW_INSTANTS:
+            paths = _PILOT_PATHS + 2 * len(latent.variables)
             pilot = sampler.mixture.sample(latent, paths, sampler.stream)
             screen = Screen(self.predictive, pilot, _by_mode(self._pessimistic))
-            self.predictive.shortlist = screen.doubting(_by_mode(partial(_index, self._screening)))
+            self.predictive.shortlist = screen.with_uncertain(
+                _by_mode(partial(_index, self._screening))
+            )
             self.plug_in.shortlist = screen.ranked_by(self.rough_index)
 
     def uncertainty(
@@ -61,7 +66,8 @@ class SurrogateMargins(SurrogateLimitState):
                 1, keepdim=True
             )
         pf, misclassified = (weights * failing).sum(0), (weights * wrong).sum(0)
-        events, each = len(pf), max(_REFERENCES // len(pf), 128)
+        events, total = len(pf), min(_REFERENCES * self.predictive.space.dim, _MOST_REFERENCES)
+        each = max(total // events, _LEAST_REFERENCES)
         picks = [
             stream.resample(column + TINY, each).unique(return_counts=True)
             for column in (weights * wrong).T
@@ -124,8 +130,10 @@ def _index(predictors: Sequence[ModelPredictor], points: Tensor, mode: int) -> T
 
 
 def _scatter(margins: Tensor) -> Tensor:
-    """About each column's standard deviation: its slope in the latent space. Averaging two bands
-    of quantiles ignores the far samples, and is continuous in the design."""
+    """A robust standard deviation of each column, which is continuous in the design.
+
+    It is the distance between two bands of quantiles, which is 1.7 for a standard normal.
+    """
     bands = margins.sort(0).values.tensor_split(8)
     return ((torch.cat(bands[5:7]).mean(0) - torch.cat(bands[1:3]).mean(0)) / 1.7).clamp(min=TINY)
 

@@ -16,7 +16,10 @@ from tvbo.problem.latent import Draw, LatentSpace
 from tvbo.problem.spectral import SpectralProblem
 from tvbo.tensors import TINY, RandomStream
 
-_SAMPLES, _REFERENCES, _STATES = 128, 48, 8
+_SAMPLES = 128  # at which the derivatives of a probability are taken, in every state
+_REFERENCES = 48  # for each constraint and output; a smooth effect needs fewer than a sign does
+_STATES = 8  # stand for all in a descent, drawn by their share of the probabilities
+_MINOR = 0.02  # an output with under this share of the largest effect gets no references
 
 
 class SurrogateMoments(SurrogateLimitState):
@@ -38,7 +41,7 @@ class SurrogateMoments(SurrogateLimitState):
         self.plug_in = self.predictive = Expectation(
             latent, space, design, events, problem, self._mean
         )
-        # By event, and known once the doubt is: which way each output is bad, which states count.
+        # By event, and set by `uncertainty`: each output's unsafe side, and the states' shares.
         self._directions: list[dict[str, Tensor]] = []
         self._state_shares = self.plug_in.durations / self.plug_in.durations.sum()
 
@@ -57,7 +60,7 @@ class SurrogateMoments(SurrogateLimitState):
                 effects = {name: effect * ~crash_region(points) for name, effect in effects.items()}
             sizes = torch.stack([effect.abs().sum() for effect in effects.values()])
             for output, effect in enumerate(effects.values()):
-                if sizes[output] >= 0.02 * sizes.max():
+                if sizes[output] >= _MINOR * sizes.max():
                     rows = stream.resample(effect.abs().flatten() + TINY, _REFERENCES)
                     signed = effect.flatten()[rows].sign() * sizes[output] / _REFERENCES
                     tags = torch.full_like(rows, output), torch.full_like(rows, event)
@@ -72,12 +75,12 @@ class SurrogateMoments(SurrogateLimitState):
         self._state_shares = torch.stack([*shares, self._state_shares]).mean(0)
         pf = population.log_masses.logsumexp(0).exp().clamp(max=1)
         columns = (torch.cat(column) for column in zip(*references, strict=True))
-        doubt = SmoothUncertainty(list(self._predictors.values()), pf, *columns)
-        # From here on, an output that only bears on far-fetched events gets the cheap predictor.
-        bearing = doubt.output[pf[doubt.event] >= 1e-4 * pf.max()].tolist()
+        found = SmoothUncertainty(list(self._predictors.values()), pf, *columns)
+        # From here on, an output that bears only on negligible events gets the cheap predictor.
+        bearing = found.output[pf[found.event] >= 1e-4 * pf.max()].tolist()
         for output, (name, predictor) in enumerate(self._predictors.items()):
             self._in_use[name] = predictor if output in bearing else predictor.screening
-        return doubt
+        return found
 
     def response(self, population: Population, size: int, optimism: float) -> Response:
         integrand, stream = self.plug_in, RandomStream(0, self.predictive.latent.device)

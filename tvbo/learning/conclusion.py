@@ -55,9 +55,8 @@ def assess(estimate: Estimate, precision: float | Tensor) -> Assessment:
     """Integrate the surrogate's mean until the sampling's 95 % half-width is `precision`."""
     task, limit_state = estimate.fitted.task, estimate.limit_state
     latent, crash_region = estimate.sampler.latent, task.observed.crash_region
-    unknown = estimate.pf.new_zeros(
-        2, len(estimate.pf)
-    )  # crash_region, and predicted failing or safe
+    # The probability inside the crash region: a row for predicted failure, and one for safety.
+    unknown = estimate.pf.new_zeros(2, len(estimate.pf))
     passage = None
     if isinstance(limit_state, SurrogateMargins):
         passage = Passage(limit_state.plug_in, limit_state.rough_index, task.stream)
@@ -71,6 +70,7 @@ def assess(estimate: Estimate, precision: float | Tensor) -> Assessment:
             p = population.log_p.exp()
             unknown.add_(population.log_weights.exp() * inside * count @ torch.stack([p, 1 - p]))
 
+    # The cap on samples is about a minute of work at the usual tolerance, and more at a finer one.
     effort = min(25, max(1.0, (0.05 / task.tolerance) ** 2))
     most = int(effort * min(1.5e6, max(6e4, 2e8 / (latent.instants + 100) / len(estimate.events))))
     found = integrate(estimate.sampler, limit_state.plug_in, precision / Z95, most, visit)
@@ -79,7 +79,7 @@ def assess(estimate: Estimate, precision: float | Tensor) -> Assessment:
     continuous = isinstance(task.problem, Problem) and isinstance(task.problem.time, tuple)
     missed = found.pf * (passage.grid_error if passage and continuous else 0)
     pf = (found.pf + missed).clamp(max=1)
-    # The estimate's own estimate is rough, so carry its error over as a share, where it has one.
+    # The estimate's own pf is rough, so its error is carried over as a share of it.
     scale = torch.where(estimate.pf > 0, pf / estimate.pf, 1).clamp(0.5, 2)
     other = torch.hypot(Z95 * found.std_error, missed / 2)
     below, above = (torch.hypot((end - estimate.pf) * scale, other) for end in estimate.interval)

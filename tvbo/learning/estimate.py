@@ -60,10 +60,7 @@ class Estimator:
         task = self.task
         if self.sampler.latent is not task.latent:
             self.sampler = Sampler(task.latent, task.stream)
-        instants = task.latent.instants
-        size = 4096 if instants == 1 else 2048 if instants < 5000 else 1024
-        if isinstance(task.problem, SpectralProblem):
-            size = 2048 if instants <= 16 else 1024 if instants <= 128 else 512
+        size = _population_size(task)
         if self.sampler.is_cold and task.latent.times is not None:
             # The screen of instants learns from paths near failure, so find some first.
             self.sampler.adapt(
@@ -92,6 +89,16 @@ class Estimator:
             estimate = self(estimate.fitted, estimate.design)
             limit_state = estimate.limit_state
         return estimate
+
+
+def _population_size(task: Task) -> int:
+    """Enough to place the next run. Only the final integral needs to be precise."""
+    instants = task.latent.instants
+    if isinstance(task.problem, SpectralProblem):  # every sample is evaluated in every state
+        return 2048 if instants <= 16 else 1024 if instants <= 128 else 512
+    if instants == 1:  # quasi-random points cover few dimensions twice as well
+        return 2048 if task.latent.dim <= 3 else 4096
+    return 2048 if instants < 5000 else 1024
 
 
 def reported_events(task: Task) -> list[Event]:

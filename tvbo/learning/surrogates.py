@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
-from botorch.models.model import Model, ModelList
+from botorch.models.model import Model
 from torch import Tensor
 
 from tvbo.estimators.integrand import Event
@@ -19,7 +19,7 @@ from tvbo.learning.fitters import EnsembleFitter, ModelFitter, on_varying
 from tvbo.learning.observations import Observations
 from tvbo.learning.task import Task
 from tvbo.models.ensemble import KrigingEnsemble
-from tvbo.models.predictor import InputMapped, ModelPredictor
+from tvbo.models.predictor import IndependentOutputs, InputMapped, ModelPredictor
 from tvbo.problem import Extreme, Problem, SpectralProblem
 from tvbo.problem.inputs.joint import Design
 from tvbo.tensors import TINY
@@ -119,4 +119,4 @@ def public_model(task: Task, observed: Observations, latest: Mapping[str, ModelP
         else InputMapped(p.model, on_varying(task.space, p.view))
         for p in latest.values()
     ]
-    return models[0] if len(models) == 1 else ModelList(*models)
+    return models[0] if len(models) == 1 else IndependentOutputs(*models)

@@ -58,7 +58,6 @@ class Task:
     device: torch.device
     observed: Observations = field(init=False)
     stream: RandomStream = field(init=False)
-    predictors: Mapping[str, ModelPredictor] = field(init=False, default_factory=dict)  # the latest
 
     def __post_init__(self) -> None:
         if not self.problem.arguments:
@@ -66,6 +65,7 @@ class Task:
         self.latent = self.problem.latent_space(self.device, self.tolerance)
         self.space = ArgumentSpace(self.problem.arguments, self.latent, self.designs)
         self._refinement = 0
+        self.predictors: Mapping[str, ModelPredictor] = {}  # the latest fit of each output
 
     @property
     def designs(self) -> Sequence[Design]:
@@ -81,7 +81,7 @@ class Task:
 
     @property
     def surrogate_tolerance(self) -> float:
-        """The surrogate's part. The errors add in squares, with a little to spare for the grid."""
+        """The surrogate's part. The errors add in squares, and a ninth is kept for the grid."""
         return (0.89 * self.tolerance**2 - self.sampling_tolerance**2) ** 0.5
 
     def refine_time(self) -> None:

@@ -54,12 +54,15 @@ class Correlation:
         assert self.trend is not None
         return torch.cat([X, X.square()], -1) * self.trend
 
-    def diagonal(self, X: Tensor) -> Tensor | float:
-        """Each point's correlation with itself."""
-        total = 1.0 if self.trend is None else 1 + self.terms(X).square().sum(-1)
-        if self.harmonics is None:
-            return total
-        return total + self.harmonics.amplitudes(X).square().sum(-1)
+    def by_feature(self, X: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The scaled points and the trend's terms, with a row per feature: many points are much
+        faster that way. Two more rows, of norms and of ones, make squared distances one product."""
+        rows = X.mT.contiguous()
+        Z = rows * self.scales.mT
+        Z = Z if self.ridges is None else torch.cat([Z, self.ridges.mT @ rows], -2)
+        norms = Z.square().sum(-2, keepdim=True)
+        terms = None if self.trend is None else torch.cat([rows, rows * rows], -2) * self.trend.mT
+        return torch.cat([Z, norms, torch.ones_like(norms)], -2), terms
 
     def __call__(self, X1: Tensor, X2: Tensor) -> Tensor:
         first = self.scaled(X1)
@@ -79,4 +82,4 @@ def squared_distances(A: Tensor, B: Tensor) -> Tensor:
     """Rounding can leave them just below zero, which the kernels allow for."""
     norms = A.square().sum(-1, keepdim=True)
     others = norms if B is A else B.square().sum(-1, keepdim=True)
-    return torch.add(norms + others.mT, A @ B.mT, alpha=-2)
+    return (A @ (-2 * B).mT).add_(norms).add_(others.mT)

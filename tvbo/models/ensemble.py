@@ -15,6 +15,9 @@ from tvbo.models.warping import Warp
 from tvbo.tensors import View
 
 _RECENT = 8  # so many of the latest runs test the error bars
+# Hyperparameters are kept until the runs have grown by this factor, or until a new one falls more
+# than so many standard deviations from its prediction.
+_REFIT, _SURPRISE = 1.1, 2.0
 _MANY_RUNS = 200  # past this a member is dear, and differs little from the others
 
 
@@ -62,18 +65,26 @@ class KrigingEnsemble(GaussianModel):
         self._kind = len(self._views), warp, time_column, X.device
         self._members: _Members | None = None
 
+    @torch.no_grad()
     def fit(self, start: "KrigingEnsemble | None" = None) -> Self:
         """Fit all candidates, and draw the members. A model that is used unfitted does this.
 
         Args:
             start: A model of fewer of the same runs. The fit goes on from its, which is faster.
         """
-        earlier = start.members.selection if start and start._kind == self._kind else None  # noqa: SLF001
-        with torch.no_grad():
-            views = _stacked(self._views, self.train_inputs[0])
-            selection = copy.copy(earlier) or Selection(views.shape[2], *self._kind)
-            selection.update(views, self.train_targets)
-            self._members = _Members(self, self._views, selection, *selection.sample(self._size))
+        earlier = start.members if start and start._kind == self._kind else None  # noqa: SLF001
+        known = earlier.selection.runs if earlier else 0
+        if earlier and known < len(self.train_targets) < _REFIT * known:
+            kept = _Members(self, self._views, earlier.selection, earlier.rows, earlier.theta)
+            if kept.surprises[known:].max() < _SURPRISE**2:
+                self._members = kept
+                return self
+        views = _stacked(self._views, self.train_inputs[0])
+        selection = (
+            copy.copy(earlier.selection) if earlier else Selection(views.shape[2], *self._kind)
+        )
+        selection.update(views, self.train_targets)
+        self._members = _Members(self, self._views, selection, *selection.sample(self._size))
         return self
 
     @property
@@ -132,19 +143,19 @@ class _Members:
         rows: list[int],
         theta: Tensor,
     ) -> None:
-        self._model, self._views, self._theta = model, views, theta
+        self._model, self._views, self.theta = model, views, theta
         self.selection, self.rows = selection, rows
         self._own_views = [views[selection.candidates[row].view] for row in rows]
         correlation, noise = selection.families[rows].correlation(theta)
         X, y = self.view(model.train_inputs[0]), selection.warp(model.train_targets)
         self.process = process = GaussianProcess(X, y, correlation, noise=noise)
-        surprise = process.innovations[0, -_RECENT:].square().mean() / process.variance[0]
-        self.widening = surprise.clamp(min=1)  # of the variance
+        self.surprises = process.innovations[0].square() / process.variance[0]
+        self.widening = self.surprises[-_RECENT:].mean().clamp(min=1)  # of the variance
         self.noise = 0.0 if noise is None else float((noise * process.variance)[0].sqrt())
 
     @cached_property
     def best(self) -> "_Members":
-        return _Members(self._model, self._views, self.selection, self.rows[:1], self._theta[:1])
+        return _Members(self._model, self._views, self.selection, self.rows[:1], self.theta[:1])
 
     def view(self, X: Tensor) -> Tensor:
         return _stacked(self._own_views, X)

@@ -161,7 +161,7 @@ class Kriging(gpytorch.models.ExactGP, GaussianModel, GPyTorchModel):
 
     def _correlation(self, length_scale: Tensor) -> Correlation:
         scales = KERNELS[self.kernel] ** 0.5 / length_scale
-        return Correlation(Kernel(self.kernel, scales.device), scales)
+        return Correlation(Kernel(self.kernel, scales.device), scales[None])
 
     @torch.no_grad()
     def _adopt(self, length_scale: Tensor) -> None:

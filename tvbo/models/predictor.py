@@ -5,11 +5,12 @@ from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.model import Model
+from botorch.models.model import Model, ModelList
 from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
 from botorch.sampling import get_sampler
+from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.settings import min_variance
 from torch import Tensor
 
@@ -132,3 +133,16 @@ class InputMapped(Model):
     def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> "InputMapped":
         model = self.model.condition_on_observations(self._view(X), Y, **kwargs)
         return InputMapped(model, self._view)
+
+
+class IndependentOutputs(ModelList):
+    """A `ModelList` whose Gaussian outputs a posterior transform can combine for any q."""
+
+    def posterior(  # type: ignore[override]
+        self, X: Tensor, *args: Any, posterior_transform: Any = None, **kwargs: Any
+    ) -> Any:
+        found: Any = super().posterior(X, *args, **kwargs)
+        if posterior_transform is not None and len(found.posteriors) > 1:
+            each = [posterior.distribution for posterior in found.posteriors]
+            found = GPyTorchPosterior(MultitaskMultivariateNormal.from_independent_mvns(each))
+        return found if posterior_transform is None else posterior_transform(posterior=found, X=X)

@@ -88,7 +88,8 @@ class GaussianProcess:
         mean = self.mean + (self.weights @ cross)[..., 0, :]
         white = self.whitener @ cross
         explained = white.square().sum(-2) - self._mean_error(white) ** 2
-        return mean, self._variance_left(X, explained).expand(mean.shape)
+        terms = None if self.correlation.trend is None else self.correlation.terms(X).mT
+        return mean, self._variance_left(X, terms, explained).expand(mean.shape)
 
     def joint(self, X1: Tensor, X2: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The means at two sets of points, and the covariance between the sets."""
@@ -110,12 +111,11 @@ class GaussianProcess:
         correlation, (partner, weights, whitener, own_terms) = self.correlation, self._as_batch
         count, runs = partner.shape[:2]
         columns = min(X.shape[1], max(256, rows_per_block(count * runs, X.device, 2**17)))
-        padded = _padded(correlation.scaled(X), partner=False).mT.split(columns, 2)
-        terms = None if own_terms is None else correlation.terms(X).mT
+        padded, terms = correlation.by_feature(X)
         # A fresh array for every block would cost as much as the arithmetic on it.
         cross, scratch = X.new_empty(2, count, runs, columns)
         means, explained = [], []
-        for i, block in enumerate(padded):
+        for i, block in enumerate(padded.split(columns, 2)):
             part = slice(i * columns, (i + 1) * columns)
             if block.shape[2] < columns:
                 cross, scratch = X.new_empty(2, count, runs, block.shape[2])
@@ -133,7 +133,9 @@ class GaussianProcess:
         if terms is not None:
             mean.baddbmm_(weights @ own_terms, terms)
         mean = mean[:, 0] + self.mean
-        return mean, self._variance_left(X, torch.cat(explained, 1)) if with_variance else mean
+        if not with_variance:
+            return mean, mean
+        return mean, self._variance_left(X, terms, torch.cat(explained, 1))
 
     def extended(self, X: Tensor, noise: Tensor) -> Factor | None:
         """The factor with these runs added, at a quadratic cost. None if it needs more nugget."""
@@ -148,7 +150,9 @@ class GaussianProcess:
     @cached_property
     def _as_batch(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """What `predict` needs of the runs, with a batch dimension even for one process."""
-        partner = _padded(self.correlation.scaled(self.X), partner=True)
+        Z = self.correlation.scaled(self.X)
+        norms = Z.square().sum(-1, keepdim=True)
+        partner = torch.cat([-2 * Z, torch.ones_like(norms), norms], -1)
         terms = None if self.correlation.trend is None else self.correlation.terms(self.X)
         parts = partner, self.weights, self.whitener, terms
         return parts if partner.dim() == 3 else tuple(x if x is None else x[None] for x in parts)  # type: ignore[return-value]
@@ -159,13 +163,8 @@ class GaussianProcess:
             return 0.0
         return (1 - (self.white_ones[..., None, :] @ white)[..., 0, :]) / self.mean_precision.sqrt()
 
-    def _variance_left(self, X: Tensor, explained: Tensor) -> Tensor:
-        left = self.correlation.diagonal(X) - explained
+    def _variance_left(self, X: Tensor, terms: Tensor | None, explained: Tensor) -> Tensor:
+        left = 1 - explained if terms is None else terms.square().sum(-2) + 1 - explained
+        if self.correlation.harmonics is not None:
+            left = left + self.correlation.harmonics.amplitudes(X).square().sum(-1)
         return left.clamp(min=1e-3 * NUGGET) * self.variance  # rounding can make it negative
-
-
-def _padded(A: Tensor, partner: bool) -> Tensor:
-    """Columns are added so that the product of A with a partner is their squared distances."""
-    norms = A.square().sum(-1, keepdim=True)
-    ones = torch.ones_like(norms)
-    return torch.cat([-2 * A, ones, norms] if partner else [A, norms, ones], -1)

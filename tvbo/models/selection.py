@@ -42,7 +42,7 @@ class Candidate:
 
 class Selection:
     """Attributes: the `candidates` with their `families`, `theta` and `information`; those
-    `ranked` by the last fit, best first; and the `warp` of the best."""
+    `ranked` by the last fit, best first; the `warp` of the best; and the `runs` that it saw."""
 
     def __init__(
         self, dim: int, views: int, warps: bool, time_column: int | None, device: torch.device
@@ -56,7 +56,7 @@ class Selection:
         ]
         self.families = Families.of([c.family for c in self.candidates], dim, device, time_column)
         self.theta, self.information = self.families.mean, self.families.precision
-        self.ranked, self.warp, self._restart_at = [0], Warp(), 0
+        self.ranked, self.warp, self.runs, self._restart_at = [0], Warp(), 0, 0
 
     def update(self, views: Tensor, y: Tensor) -> None:
         """Refit the candidates that stand a chance, on `views × n × d` inputs.
@@ -65,7 +65,7 @@ class Selection:
         """
         runs, rows, unit = len(y), fitting_rows(y), float(y.abs().max().clamp(min=TINY))
         X, y, old = views[:, rows], y[rows] / unit, self.candidates
-        if not old[0].fitted_on:  # the others start from the plainest one's fit
+        if not self.runs:  # the others start from the plainest one's fit
             plain = self.families[[0]]
             first = fit(X[:1], y[None], plain, plain.mean, y.new_tensor(0.2), _COLD_STEPS)
             self.theta = torch.cat([first.theta, self.theta[1:]])
@@ -102,7 +102,7 @@ class Selection:
             replace(c, lag=max(evidence) - evidence[best[i]], fitted_on=runs) if i in best else c
             for i, c in enumerate(old)
         ]
-        self.ranked = sorted(due, key=lambda i: self.candidates[i].lag)
+        self.ranked, self.runs = sorted(due, key=lambda i: self.candidates[i].lag), runs
         self.warp = Warp(warp.kind, warp.scale * unit) if old[self.ranked[0]].warped else Warp()
 
     def sample(self, size: int) -> tuple[list[int], Tensor]:

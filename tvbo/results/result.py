@@ -1,7 +1,10 @@
 """What a study found."""
 
 import math
-from dataclasses import dataclass, fields
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +15,25 @@ from tvbo.results.summary import summarize
 if TYPE_CHECKING:
     from os import PathLike
 
+    from botorch.models.model import Model
     from matplotlib.figure import Figure
+
+
+class Deferred:
+    """A value that is computed when it is first wanted. Its function may hold a whole study, so
+    it is the value that is pickled; or None, if even that cannot be."""
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self._compute = cache(compute)
+
+    def __call__(self) -> Any:
+        return self._compute()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        try:
+            return Deferred, (partial(pickle.loads, pickle.dumps(self())),)
+        except (ValueError, TypeError, AttributeError, pickle.PicklingError):
+            return type(None), ()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -44,6 +65,19 @@ class Result(ResultFields):
         model_changes: What has changed in the model since it made some of the stored runs.
     """
 
+    surrogate_source: Deferred | None = field(default=None, repr=False)
+
+    @property
+    def surrogate(self) -> "Model":
+        """The BoTorch model of the runs, with an output for each failure mode.
+
+        It takes the simulator's arguments that vary, in physical units and in the order of `runs`.
+        A margin may be warped, but keeps its sign. A positive spectral output is in logarithms.
+        """
+        if self.surrogate_source is None:
+            raise ValueError("This result has no surrogate. Solve again, with data=result.runs.")
+        return self.surrogate_source()
+
     def plot(self, path: "str | PathLike[str] | None" = None) -> "Figure":
         """Draw the convergence, and the curve and the cost landscape where there are any.
 
@@ -55,7 +89,9 @@ class Result(ResultFields):
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for `json.dump`. Numbers that are not finite become None."""
-        return plain({f.name: getattr(self, f.name) for f in fields(self)} | {"beta": self.beta})
+        return plain(
+            {f.name: getattr(self, f.name) for f in fields(ResultFields)} | {"beta": self.beta}
+        )
 
     def __repr__(self) -> str:
         return summarize(self)
@@ -63,7 +99,7 @@ class Result(ResultFields):
 
 def result_from_dict(data: dict[str, Any]) -> Result:
     """The inverse of `to_dict`, for a result without runs."""
-    given = [f.name for f in fields(Result) if data.get(f.name) is not None]
+    given = [f.name for f in fields(ResultFields) if data.get(f.name) is not None]
     known = {name: _with_nan(data[name]) for name in given}
     arrays = {name: np.array(known[name]) for name in ("times", "pf_curve") if name in known}
     pairs = {name: tuple(known[name]) for name in ("interval", "cost_interval") if name in known}

@@ -2,25 +2,43 @@
 
 from dataclasses import dataclass
 
+from tvbo.learning.acquiring import Acquisition
 from tvbo.learning.initial import first_runs
 from tvbo.learning.task import Learning, Method, Task
 from tvbo.methods.auto.estimation import learn_probability
 from tvbo.methods.auto.optimization import Optimization
-from tvbo.problem import Problem, SpectralProblem
+from tvbo.problem import Problem, SpectralProblem, checks
+
+_LEAST_INITIAL_RUNS = 10  # with fewer, even two length scales are a guess
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Auto(Method):
-    """The best that we know, for every kind of problem. It has no settings to choose."""
+    """The best that we know, for every kind of problem.
+
+    Args:
+        acquisition: A class or function that builds the learning function from a BoTorch model of
+            one output. It also gets whichever of `X_ref`, `weights` and `X_pending` its signature
+            names. By default `ValueOfInformation`, and for a `SpectralProblem` `VarianceReduction`.
+        initial_runs: The size of the first design. By default it is four more than the dimension,
+            or three times the dimension when optimizing, and at least ten.
+    """
 
     name = "auto"
     solves = (Problem, SpectralProblem)
     optimizes = True
     default_budget = 400
+    acquisition: Acquisition | None = None
+    initial_runs: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.settings(self)
+        if self.acquisition is not None:
+            checks.parameters(self.acquisition, "acquisition")
 
     def learn(self, task: Task) -> Learning:
-        dim = task.space.dim
-        yield from first_runs(task, max(10, dim + 4 if task.goal is None else 3 * dim))
+        usual = task.space.dim + 4 if task.goal is None else 3 * task.space.dim
+        yield from first_runs(task, self.initial_runs or max(_LEAST_INITIAL_RUNS, usual))
         if task.goal is None:
-            return (yield from learn_probability(task))
-        return (yield from Optimization(task, task.goal).run())
+            return (yield from learn_probability(task, self.acquisition))
+        return (yield from Optimization(task, task.goal, self.acquisition).run())

@@ -1,21 +1,17 @@
 """Chooses runs among an estimate's reference points, by an acquisition function."""
 
 import inspect
-from collections.abc import Callable
 from functools import partial
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from acquisitions import ValueOfInformation, VarianceReduction
 from tvbo.estimators.uncertainty import SignUncertainty, Uncertainty
+from tvbo.learning.acquiring import Acquisition, values_of
 from tvbo.learning.estimate import Estimate
 from tvbo.learning.population import greedy
-from tvbo.models.predictor import ModelPredictor
 from tvbo.tensors import TINY, global_seed
-
-Acquisition = Callable[..., AcquisitionFunction]
 
 _LEAST_URGENCY = 0.05  # an event this much better known than the worst gets no runs
 
@@ -35,25 +31,6 @@ def best_runs(
 
     points = uncertainty.points[urgent]
     return points[greedy(count, task, points, given)]
-
-
-def values_of(
-    acquisition: Acquisition,
-    predictor: ModelPredictor,
-    points: Tensor,
-    references: Tensor,
-    weights: Tensor,
-    pending: Tensor,
-) -> Tensor:
-    """Build an acquisition from what its signature names, and score the points one by one."""
-    offered = {"X_ref": predictor.view(references), "weights": weights}
-    offered |= {"X_pending": predictor.view(pending) if len(pending) else None}  # type: ignore[dict-item]
-    named = inspect.signature(acquisition).parameters
-    function = acquisition(predictor.model, **{k: x for k, x in offered.items() if k in named})
-    values = function(predictor.view(points)[:, None])
-    if values.numel() != len(points):
-        raise ValueError(f"it must map `batch × 1 × d` to `batch`, not to {tuple(values.shape)}")
-    return values.flatten().to(points).nan_to_num(-torch.inf)
 
 
 def _default_scores(

@@ -6,8 +6,8 @@ from torch import Tensor
 from tvbo.learning.estimate import Estimate
 from tvbo.learning.task import Task
 
-_CLOSE = 0.3  # in standard deviations
-_MOST_RUNS = 24
+_CLOSE = 0.3  # in standard deviations: a good run this near shows that a failed one was a mishap
+_MOST_RUNS = 24  # about what a whole study takes, so crashes at most double its cost
 
 
 def follow_ups(task: Task, estimate: Estimate) -> Tensor:

@@ -6,6 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from tvbo.learning.acquiring import Acquisition
 from tvbo.learning.conclusion import assess, conclude, result_of
 from tvbo.learning.estimate import FLOOR, Estimate, Estimator
 from tvbo.learning.initial import wide_plan
@@ -15,8 +16,14 @@ from tvbo.methods.auto.enrichment import enrich, is_trusted
 from tvbo.problem import Problem
 from tvbo.results.result import Result
 
+_REGRID = 1.3  # the grid is checked again whenever the runs have grown by this factor
+# An interval that misses the tolerance by less than this factor gets up to two more tries, each of
+# which leaves the surrogate less of the tolerance.
+_NEAR_MISS, _CAUTION = 1.2, 1.3
+_SEARCH, _LONGEST_SEARCH = 15, 60  # runs for each argument, and in all, before "no failure"
 
-def learn_probability(task: Task) -> Learning:
+
+def learn_probability(task: Task, acquisition: Acquisition | None) -> Learning:
     surrogates, estimator = Surrogates(task), Estimator(task)
     grid_checked_at, caution = 0, 1.0
 
@@ -25,14 +32,19 @@ def learn_probability(task: Task) -> Learning:
 
     while True:
         estimate = estimator(surrogates(), task.design)
-        if _widths(estimate).max() < 1 and len(task.observed) > 1.3 * grid_checked_at:
+        if _widths(estimate).max() < 1 and len(task.observed) > _REGRID * grid_checked_at:
             estimate, grid_checked_at = estimator.on_fine_grid(estimate), len(task.observed)
         trusted = is_trusted(task, estimate, caution * _widths(estimate))
         if trusted and (finer := estimator.on_fine_grid(estimate)) is not estimate:
             estimate, trusted = finer, is_trusted(task, finer, caution * _widths(finer))
         if not trusted:
             yield from enrich(
-                task, estimate, caution * _widths(estimate), so_far, estimate.progress()
+                task,
+                estimate,
+                caution * _widths(estimate),
+                so_far,
+                estimate.progress(),
+                acquisition,
             )
             continue
         if estimate.interval[1].max() < FLOOR and _could_have_missed_failure(task):
@@ -42,7 +54,7 @@ def learn_probability(task: Task) -> Learning:
             continue
 
         slack = _scales(estimate.pf) / estimate.pf.clamp(min=FLOOR)
-        # Sampling may take the part of the tolerance that the surrogate has not used.
+        # Sampling may take a sixth of the variance that the surrogate has not used.
         spare = task.surrogate_tolerance**2 - float(caution * _widths(estimate).max()) ** 2
         precision = (task.sampling_tolerance**2 + spare / 6) ** 0.5
         assessment = assess(estimate, slack * precision)
@@ -54,16 +66,20 @@ def learn_probability(task: Task) -> Learning:
         if shortfall is None:
             reason = f"the 95 % interval is within {task.tolerance:.1%} of the estimate"
             return replace(result_of(assessment), converged=True, reason=reason)
-        if caution > 1.5 or assessment.shortfall(1.2 * task.tolerance, _scales(assessment.pf)):
+        if caution > _CAUTION or assessment.shortfall(
+            _NEAR_MISS * task.tolerance, _scales(assessment.pf)
+        ):
             return replace(result_of(assessment), reason=shortfall)
-        caution *= 1.3  # a near miss: leave more of the tolerance to the other errors
+        caution *= _CAUTION
 
 
 def _could_have_missed_failure(task: Task) -> bool:
     """A few runs can all miss a short peak, and leave the surrogate sure that there is none."""
     observed = task.observed
     tried = len(observed) + len(observed.pending) + len(observed.failed)
-    return isinstance(task.problem, Problem) and tried < min(15 * task.space.dim, 60)
+    return isinstance(task.problem, Problem) and tried < min(
+        _SEARCH * task.space.dim, _LONGEST_SEARCH
+    )
 
 
 def _at_random(task: Task, count: int) -> list[Request]:

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from tvbo.learning.acquiring import Acquisition
 from tvbo.learning.conclusion import assess
 from tvbo.learning.costing import costed_result, unmet_bound
 from tvbo.learning.estimate import Estimator, reported_events
@@ -22,15 +23,16 @@ from tvbo.methods.auto.local_cost import LocalCost
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 
-_OPTIMISM = 1.5
-_ROUGHLY_KNOWN = 0.3
-_WIDEST_STEP = 0.25
-_MOST_RIVALS = 6
-_MOST_UPSETS = 6
+_OPTIMISM = 1.5  # standard deviations by which the surrogate may be wrong in a rival's favour
+_ROUGHLY_KNOWN = 0.3  # a relative half-width at which the best design is worth challenging
+_WIDEST_STEP = 0.25  # of a variable's range: further off, the samples miss the failures
+_MOST_RIVALS = 6  # in one challenge
+_MOST_UPSETS = 6  # designs that keep overtaking each other are as good as each other
 
 
 class Optimization:
-    def __init__(self, task: Task, goal: Goal) -> None:
+    def __init__(self, task: Task, goal: Goal, acquisition: Acquisition | None) -> None:
+        self.acquisition = acquisition
         self.task, self.goal, self.design = task, goal, task.design
         self.surrogates, self.estimator = Surrogates(task), Estimator(task, goal.events)
         self.gap = task.tolerance / 10  # a gain below this share of the cost is not pursued
@@ -66,7 +68,7 @@ class Optimization:
         return LocalCost(self.goal, estimate, 1024 * effort, tally)
 
     def _advance(self) -> tuple[LocalCost, bool]:
-        """Descend while the steps are long. Tells whether the local is as good as the optimum."""
+        """Descend while the steps are long. Tells whether the design is as good as the optimum."""
         local = self._local_cost(self.estimator, self.design)
         for moves_left in (3, 2, 1, 0):
             self.design = local.descend(local.design, self.radius)
@@ -98,7 +100,15 @@ class Optimization:
         progress = shown.estimate.progress() | {
             "cost": shown.total(shown.design, shown.log_pf_here)
         }
-        yield from enrich(self.task, local.estimate, local.widths, self._so_far, progress, explore)
+        yield from enrich(
+            self.task,
+            local.estimate,
+            local.widths,
+            self._so_far,
+            progress,
+            self.acquisition,
+            explore,
+        )
 
     def _challenge(self, best: LocalCost, optimism: float) -> Generator[Step, None, bool]:
         """Look for a better design anywhere. Tells whether one has taken the lead."""
@@ -126,7 +136,7 @@ class Optimization:
     def _most_promising(
         self, visited: list[LocalCost], scale: float, bar: float, optimism: float
     ) -> Design | None:
-        """The design with the best merit below `bar`, each judged from the local nearest to it."""
+        """The design with the best merit below `bar`, each judged from the nearest local cost."""
         goal, dim = self.goal, len(self.goal.bounds)
         centres = np.array([goal.unit(local.design) for local in visited])
 

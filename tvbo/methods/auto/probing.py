@@ -20,7 +20,9 @@ from tvbo.problem import Problem
 from tvbo.tensors import RandomStream
 
 _SLACK = 0.2  # standard deviations of reach that are not worth a run
-SURPRISE = 0.25  # how far below its prediction a margin is a find, in typical margins
+SURPRISE = 0.25  # how far below its prediction a margin is a surprise, in typical margins
+_FEW_DIMENSIONS = 6  # so few can be probed in every direction; more, only along the axes
+_NEAR_FAILURE = 0.05  # in typical margins: a run that fails by less is still at the limit state
 
 
 def radius_that_matters(task: Task, estimate: Estimate) -> float:
@@ -29,10 +31,9 @@ def radius_that_matters(task: Task, estimate: Estimate) -> float:
 
 
 def probes(task: Task, estimate: Estimate) -> list[Request]:
-    """The probes still to be made, best first. Their notes let a find be pursued."""
+    """The probes still to be made, best first. Their notes let a surprise be followed up."""
     observed, dim = task.observed, task.latent.score_dim
-    # Few dimensions can be covered in every direction; many, only along the axes.
-    least = 2 * dim + 2 if dim <= 6 else min(10, 4 + dim // 3)
+    least = 2 * dim + 2 if dim <= _FEW_DIMENSIONS else min(10, 4 + dim // 3)
     # A margin that has been hard to learn is likelier to hide more, and can afford the search.
     # Runs that only kept workers busy do not count, or each batch would call for another.
     most = max(least, min((len(observed) - observed.count("spare")) // 5, 5 * dim))
@@ -49,7 +50,7 @@ def probes(task: Task, estimate: Estimate) -> list[Request]:
     whiten = _whitening(task, placed(stream.normal(max(256, 8 * dim), dim))[0])
     failure = estimate.population.log_masses[:, estimate.pf.argmax()].softmax(0)
     towards = failure @ estimate.population.scores[:, estimate.pf.argmax()]
-    thorough = dim <= 6 or most - left >= least
+    thorough = dim <= _FEW_DIMENSIONS or most - left >= least
     outward = _directions(towards, min(24 * dim, 300) if thorough else dim, stream)
     scores = radius * torch.cat([outward, 1.3 * outward, _corners(dim, stream)])
     candidates, instants = placed(scores)
@@ -66,7 +67,7 @@ def probes(task: Task, estimate: Estimate) -> list[Request]:
 
     wanted, offered = reach(targets).amax(0) - _SLACK, reach(candidates[rows])
     # A run deep inside a known failure region would hide another behind it.
-    telling = observed.points[estimate.fitted.observed_margins() > -0.05]
+    telling = observed.points[estimate.fitted.observed_margins() > -_NEAR_FAILURE]
     reached = reach(
         torch.cat([telling, observed.failed, observed.pending, targets.mean(0)[None]])
     ).amax(0)
@@ -90,7 +91,7 @@ def probes(task: Task, estimate: Estimate) -> list[Request]:
     ]
 
 
-def found_nothing(estimate: Estimate) -> bool:
+def came_as_predicted(estimate: Estimate) -> bool:
     """Whether the runs since the estimate were all probes, and each about as safe as predicted."""
     fitted = estimate.fitted
     notes, margins = fitted.task.observed.notes, fitted.observed_margins().tolist()
@@ -103,7 +104,7 @@ def found_nothing(estimate: Estimate) -> bool:
 
 def confirmation(task: Task, estimate: Estimate) -> Tensor:
     """A typical point of predicted failure, while no run has failed: until one does, the failure
-    region is only the surrogate's word."""
+    region is only a prediction."""
     observed, limit_state, population = task.observed, estimate.limit_state, estimate.population
     event = int(estimate.pf.argmax())
     returned = sum(note.get("purpose") == "witness" for note in observed.notes)
