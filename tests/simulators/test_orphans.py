@@ -86,6 +86,17 @@ def test_solvers_end_with_the_process_that_wanted_them(tmp_path, pids, run, endi
         process.join()
 
 
+def test_a_second_ctrl_c_ends_the_solvers_of_other_threads(tmp_path, pids, monkeypatch):
+    second = KeyboardInterrupt()
+    second.__context__ = KeyboardInterrupt()
+    with ThreadPoolExecutor(1) as pool:
+        run = pool.submit(Command(["sh", "-c", SCRIPT], workdir=tmp_path))
+        assert soon(lambda: len(pids()) == 4)
+        monkeypatch.setattr(sys, "last_value", second, raising=False)  # as when it goes uncaught
+        assert "killed by signal" in str(run.exception(15))
+    assert not any(map(is_alive, pids()))
+
+
 def test_a_timeout_ends_every_descendant(tmp_path, pids):
     with pytest.raises(CommandError, match="timed out"):
         Command(["sh", "-c", SCRIPT], timeout=1.5, workdir=tmp_path)()

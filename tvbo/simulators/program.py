@@ -38,10 +38,11 @@ class Program:
     def wait(self, timeout: float | None) -> str | None:
         """Wait for the program to end. Returns how it failed, or None if it did not."""
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        earlier = _repeated_interrupt()
         while self._listener.is_alive():
             if time.monotonic() >= deadline:
                 return f"timed out after {timeout:g} s"
-            if _is_abandoned_worker():
+            if _is_abandoned_worker() or _repeated_interrupt() not in (None, earlier):
                 return f"was killed by signal {signal.SIGTERM:d}"
             self._listener.join(min(_POLL, deadline - time.monotonic()))
         report = self._report.decode().strip()
@@ -63,6 +64,17 @@ class Program:
     def _listen(self) -> None:
         assert self._guardian.stdout
         self._report = self._guardian.stdout.readline()
+
+
+def _repeated_interrupt() -> BaseException | None:
+    """The exception of a second Ctrl-C that has ended the user's script or cell, if one has.
+
+    Only the main thread gets it, and Python would wait for the other threads' programs.
+    """
+    last = getattr(sys, "last_value", None)
+    if isinstance(last, KeyboardInterrupt) and isinstance(last.__context__, KeyboardInterrupt):
+        return last
+    return None
 
 
 def _is_abandoned_worker() -> bool:
