@@ -7,6 +7,10 @@ LIMITS = {
     "instants": 250_000,
     "instants of a marginal that changes with time": 50_000,
     "states": 10_000,
+    "values of a discrete input": 1_000_000,
+    "knots in a distribution's table": 1_000_000,
+    "terms of a field": 1_000,
+    "points of a field": 100_000,
     "EOLE nodes": 5_000,
     "EOLE coefficients": 100_000_000,
 }

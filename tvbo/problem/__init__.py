@@ -1,17 +1,21 @@
 """What the user describes, and its map from standard normal space."""
 
 from tvbo.problem.constraints import Extreme, Integral
+from tvbo.problem.inputs.discrete import Choice
 from tvbo.problem.inputs.distributions import gumbel, lognormal, normal, weibull
+from tvbo.problem.inputs.fields import RandomField
 from tvbo.problem.inputs.processes import Accumulated, PulseProcess, RandomProcess
 from tvbo.problem.problem import Problem
 from tvbo.problem.spectral import SpectralProblem
 
 __all__ = [
     "Accumulated",
+    "Choice",
     "Extreme",
     "Integral",
     "Problem",
     "PulseProcess",
+    "RandomField",
     "RandomProcess",
     "SpectralProblem",
     "gumbel",

@@ -8,41 +8,54 @@ from torch import Tensor
 
 from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import LatentSpace
-from tvbo.problem.marginals import REACH, Marginal
-from tvbo.tensors import RandomStream, View
+from tvbo.problem.marginals import Lognormal, Marginal, Normal
+from tvbo.problem.tables import REACH, RESOLVED
+from tvbo.tensors import TINY, RandomStream, View, tensor
 
 SPREAD = 4.0  # an argument's range spans this many standard deviations to either side
+_FARTHEST = 4 * REACH
 
 
 class ArgumentSpace:
     """The range of each argument over some designs and all instants, and fixed views of it.
 
     A point is a row of all the arguments, in physical units. A view keeps the arguments that
-    vary, and maps each monotonically so that its range is about ±`SPREAD`.
+    vary, and maps each monotonically so that its range is about ±`SPREAD`. The terms of a field
+    get less, in proportion to their amplitude, so that a distance is one between whole fields.
     """
 
     def __init__(
         self, names: Sequence[str], latent: LatentSpace, designs: Sequence[Design]
     ) -> None:
-        self.names = list(names)
+        self.names = latent.inputs.columns(names)
         self.low, self.high = self._range(latent, designs)
         self._varies = self.high > self.low
         varying: list[int] = self._varies.nonzero()[:, 0].tolist()
         self.varying = varying or [0]  # a model needs an input
-        self._marginals: dict[int, Marginal] = {}
-        for column in varying:
-            name = self.names[column]
-            fixed = len(designs) == 1 or name not in latent.inputs.by_design
-            if fixed and name in latent.inputs.random:
-                marginal = latent.stationary_marginal(name, designs[0])
+        self._kept = torch.as_tensor(self.varying, device=latent.device)
+
+        # Each view is a line in the value or in its logarithm, but for the columns in `_tabulated`.
+        self._tabulated: dict[int, Marginal] = {}
+        physical, scores = [], []
+        for position, column in enumerate(self.varying):
+            name, low, high = self.names[column], float(self.low[column]), float(self.high[column])
+            amplitude = latent.inputs.amplitudes.get(name, 1.0)
+            physical.append(_stretching(low, high, amplitude))
+            marginal = _one_marginal(name, latent, designs)
+            if isinstance(marginal, Normal):
+                scores.append((marginal.mean, amplitude / marginal.std, False))
+            elif isinstance(marginal, Lognormal):
+                scores.append((np.log(marginal.median), 1 / marginal.log_std, True))
+            elif marginal is None and low > 0 and name != "t":
+                # Sizes and strengths tend to act by their ratios; a clock has no natural zero.
+                scores.append((*_stretching(np.log(low), np.log(high), amplitude), True))
+            else:
+                scores.append((*physical[-1], False))
                 if marginal is not None:
-                    self._marginals[column] = marginal
-        # Sizes and strengths tend to act by their ratios; a clock has no natural zero.
-        self._logarithmic = [
-            column
-            for column in self.varying
-            if self.low[column] > 0 and self.names[column] != "t" and column not in self._marginals
-        ]
+                    self._tabulated[position] = marginal
+        self._physical = tensor(physical, latent.device).T.contiguous().unbind()
+        *self._scores, logarithmic = tensor(scores, latent.device).T.contiguous().unbind()
+        self._logarithmic = logarithmic > 0 if any(line[2] for line in scores) else None
 
     @property
     def dim(self) -> int:
@@ -57,20 +70,23 @@ class ArgumentSpace:
     def points(self, values: Mapping[str, Tensor]) -> Tensor:
         """Stack named values, each broadcastable to `samples × k`, to `samples × k × arguments`."""
         shape = np.broadcast_shapes(*{value.shape for value in values.values()})
-        return torch.stack([values[name].expand(shape) for name in self.names], -1)
+        chosen = (values[name] for name in self.names)
+        return torch.stack([x if x.shape == shape else x.expand(shape) for x in chosen], -1)
 
     def physical(self, points: Tensor) -> Tensor:
-        return _stretch(points, self.low, self.high)[..., self.varying]
+        centre, slope = self._physical
+        return (self._varying_part(points) - centre) * slope
 
     def scores(self, points: Tensor) -> Tensor:
-        """Normal scores where an argument has one distribution; else logarithms, if positive."""
-        view = _stretch(points, self.low, self.high)
-        for column, marginal in self._marginals.items():
-            view[..., column] = marginal.to_normal(points[..., column])
-        if self._logarithmic:
-            logs = (x[..., self._logarithmic] for x in (points, self.low, self.high))
-            view[..., self._logarithmic] = _stretch(*(x.clamp(min=1e-300).log() for x in logs))
-        return view[..., self.varying].clamp(-4 * REACH, 4 * REACH)
+        """Normal scores where an argument has one continuous law; else logarithms, if positive."""
+        centre, slope = self._scores
+        x = points = self._varying_part(points)
+        if self._logarithmic is not None:
+            x = torch.where(self._logarithmic, x.clamp(min=TINY).log(), x)
+        view = (x - centre) * slope
+        for position, marginal in self._tabulated.items():
+            view[..., position] = marginal.to_normal(points[..., position])
+        return view.clamp(-_FARTHEST, _FARTHEST)
 
     def unit_cube(self, points: Tensor) -> Tensor:
         return (self.scores(points) / (2 * REACH) + 0.5).clamp(0, 1)
@@ -87,9 +103,11 @@ class ArgumentSpace:
         same = torch.isclose(points, self.low, rtol=1e-9, atol=0) | self._varies
         return same.all(-1) & (self.scores(points).abs() < 1.9 * REACH).all(-1)
 
+    def _varying_part(self, points: Tensor) -> Tensor:
+        return points if self.dim == len(self.names) else points[..., self._kept]
+
     def _range(self, latent: LatentSpace, designs: Sequence[Design]) -> tuple[Tensor, Tensor]:
-        axes = torch.eye(latent.score_dim, dtype=torch.float64, device=latent.device)
-        scores = SPREAD * torch.cat([axes, -axes, axes.new_zeros(1, latent.score_dim)])
+        scores = _extreme_scores(latent)
         instants = [latent.instants - 1]
         if latent.processes:
             instants += RandomStream(0, latent.device).integers(latent.instants, 8).tolist()
@@ -105,5 +123,32 @@ class ArgumentSpace:
         return torch.stack(low).amin(0), torch.stack(high).amax(0)
 
 
-def _stretch(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    return (x - (low + high) / 2) * (2 * SPREAD / (high - low).clamp(min=1e-300))
+def _extreme_scores(latent: LatentSpace) -> Tensor:
+    """Scores at which the inputs come near the ends of their ranges."""
+    names, inputs = [*latent.variables, *latent.processes], latent.inputs
+    axes = torch.eye(len(names), dtype=torch.float64, device=latent.device)
+    # A rare value apart from the rest may lie far out, and yet decide the answer.
+    reach = [SPREAD if name not in inputs.broken else RESOLVED for name in names]
+    axes = axes * tensor(reach, latent.device)
+    rows = [axes, -axes, axes.new_zeros(1, len(names))]
+    for child, parents in inputs.parents.items():
+        for parent in set(parents).intersection(names) if child in names else ():
+            own, other = axes[names.index(child)], axes[names.index(parent)]
+            rows += [torch.stack([own + other, own - other]) * sign * 0.5**0.5 for sign in (1, -1)]
+    return torch.cat(rows)
+
+
+def _one_marginal(name: str, latent: LatentSpace, designs: Sequence[Design]) -> Marginal | None:
+    """The argument's law, if it has a single one. Across a gap or an atom, scores would turn a
+    smooth margin into one that jumps."""
+    inputs = latent.inputs
+    if name not in inputs.random or (len(designs) > 1 and name in inputs.functions):
+        return None
+    marginal = latent.stationary_marginal(name, designs[0])
+    varies = not (isinstance(marginal, Normal) and marginal.std == 0)
+    return marginal if marginal is not None and marginal.is_continuous and varies else None
+
+
+def _stretching(low: float, high: float, amplitude: float) -> tuple[float, float]:
+    """The centre and the slope of the line that takes a range to ±`SPREAD` times `amplitude`."""
+    return (low + high) / 2, amplitude * 2 * SPREAD / max(high - low, TINY)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from tvbo.problem import checks
+from tvbo.problem.columns import Columns
 from tvbo.problem.inputs.joint import CPU, Design, Inputs
 from tvbo.problem.latent import LatentSpace
 from tvbo.tensors import tensor
@@ -16,23 +17,26 @@ MARGIN = "margin"  # the name of the output of a model that returns a bare numbe
 
 
 class BaseProblem(ABC):
-    """Attributes: `model`, `inputs`, `design` and `vectorized` as given, and `arguments`, the
-    names that the model is called with."""
+    """Attributes: `model`, `inputs`, `design` and `vectorized` as given, `arguments`, the
+    names that the model is called with, and `columns`, which translates points to them."""
 
     def __init__(
         self,
         model: Callable[..., Any] | None,
         inputs: Mapping[str, Any],
-        correlation: Mapping[tuple[str, str], float] | None,
+        correlation: Any,
         design: Mapping[str, tuple[float, float]] | None,
         vectorized: bool,
+        copula: Any = None,
+        start: float = 0.0,
     ) -> None:
-        self.joint_inputs = Inputs(inputs, correlation, design)
+        self.joint_inputs = Inputs(inputs, correlation, design, copula, start)
         self.model, self.vectorized = model, bool(vectorized)
         self.inputs, self.design = dict(inputs), self.joint_inputs.bounds
         self.correlation = self.joint_inputs.correlation
+        self.copula = dict(copula or {})
         self.arguments: list[str] = []
-        self._start = 0.0
+        self._start = start
 
     @abstractmethod
     def latent_space(
@@ -62,13 +66,17 @@ class BaseProblem(ABC):
         )
         for name in {MARGIN, "error"}.intersection(self.arguments):
             raise ValueError(f"{name!r} names a column of a result's runs. Rename that input.")
+        joint = self.joint_inputs
+        used = {
+            other for name in (*self.arguments, *used_elsewhere) for other in joint.lineage(name)
+        }
         for name in self.inputs:
-            if name not in self.arguments and name not in used_elsewhere:
+            if name not in used:
                 raise ValueError(
                     f"Nothing uses the input {name!r}. Remove it, or add it to the model's "
                     "arguments."
                 )
-        self.joint_inputs.check(self._start)
+        self.columns = Columns(joint, self.arguments)
 
     def checked_design(self, design: Design | None, what: str) -> dict[str, float]:
         if design is None and self.design:

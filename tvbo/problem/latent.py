@@ -6,7 +6,7 @@ score     one standard normal per random input at one instant. Scores are orthon
           functions of u, so a sampler can shift them without knowing about paths.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,9 +16,14 @@ from torch import Tensor
 from tvbo.problem.bases import make_basis
 from tvbo.problem.grids import integration_grid
 from tvbo.problem.inputs.joint import Design, Inputs
+from tvbo.problem.inputs.parts import Input
 from tvbo.problem.inputs.processes import PulseProcess
 from tvbo.problem.marginals import Marginal, MarginalOverTime
-from tvbo.tensors import rows_per_block, tensor
+from tvbo.problem.tables import RESOLVED
+from tvbo.problem.transform import Transform
+from tvbo.tensors import RandomStream, rows_per_block, tensor
+
+_TRIALS = 128  # samples at which functions of other inputs are tried out
 
 
 @dataclass(frozen=True)
@@ -79,10 +84,10 @@ class LatentSpace:
         self._grid, picks = integration_grid(inputs, self._times)
         self._picks = torch.as_tensor(picks, device=device)
         self._steps = tensor(np.diff(self._grid), device)
-        self._bases = {
-            name: make_basis(process, self._grid, self._times, device)
-            for name, process in processes.items()
-        }
+        # The terms of a field that changes with time all share one process.
+        distinct = {id(process): process for process in processes.values()}
+        bases = {key: make_basis(p, self._grid, self._times, device) for key, p in distinct.items()}
+        self._bases = {name: bases[id(process)] for name, process in processes.items()}
         self._sizes = [len(self.variables), *(basis.size for basis in self._bases.values())]
         self.dim = sum(self._sizes)
         self.most_terms = max(self._sizes[1:], default=0)  # of any one process
@@ -90,9 +95,9 @@ class LatentSpace:
         self._summed = [name for name in processes if inputs.typical[name].accumulated]
         self._integral_norms = {name: self._integral_norm(name) for name in self._summed}
 
-        self._design: Design = inputs.middle
-        self._marginals = {name: self._marginal(name) for name in inputs.typical}
-        self._mixing = inputs.mixing(self._design, self.start)
+        self._transform = Transform(inputs, self.variables, self._marginal, device)
+        if inputs.parents:
+            self._try_functions()
 
     @property
     def block(self) -> int:
@@ -105,28 +110,26 @@ class LatentSpace:
         """The samples `u` at every instant."""
         paths = self._paths(u)
         fixed = [name for name in self._summed if not self._moves_with_design(name)]
-        integrals = {name: self._accumulate(name, paths) for name in fixed}
+        integrals = {name: self._accumulate(name, u, paths) for name in fixed}
         instants = torch.arange(self.instants, device=self.device)[None]
         return Draw(u, instants, {n: self._picked(p) for n, p in paths.items()}, integrals)
 
     def values(self, draw: Draw, design: Design) -> dict[str, Tensor]:
         """Every named quantity, each broadcastable to `samples × k`."""
-        self._move_to(design)
-        one = draw.u.new_ones(1, 1)
-        values = {name: one * value for name, value in design.items()}
+        self._transform.move_to(design)
+        values = {name: draw.u.new_full((1, 1), value) for name, value in design.items()}
         values |= {name: column[draw.instants] for name, column in self.table.items()}
-        independent = {n: draw.u[:, i, None] for i, n in enumerate(self.variables)} | draw.paths
-        for name, part in self.inputs.typical.items():
+
+        def accumulated(name: str, rate: Callable[[], Tensor]) -> Tensor:
             if name in draw.integrals:
-                values[name] = draw.integrals[name]
-            elif name in self._summed:
-                whole = self._accumulate(name, self._paths(draw.u))
-                values[name] = whole.gather(1, draw.instants.expand(len(whole), -1))
-            else:
-                z = self._mixed(name, independent) if part.is_random else one * 0
-                value = self._from_normal(name, z, draw.instants)
-                values[name] = value * (values["t"] - self.start) if part.accumulated else value
-        return values
+                return draw.integrals[name]
+            if name not in self._summed:
+                return rate() * (values["t"] - self.start)
+            whole = self._accumulate(name, draw.u, self._paths(draw.u))
+            return whole.gather(1, draw.instants.expand(len(whole), -1))
+
+        rows = self._picks[draw.instants] if len(self._grid) > self.instants else draw.instants
+        return values | self._transform(draw.u, draw.paths, rows, accumulated)
 
     def process_scores(self, draw: Draw) -> list[Tensor]:
         """Each process's score, `samples × instants`, from a draw at every instant."""
@@ -162,47 +165,38 @@ class LatentSpace:
 
     def stationary_marginal(self, name: str, design: Design) -> Marginal | None:
         """The input's distribution at this design, if it is the same at every instant."""
-        self._move_to(design)
-        marginal, part = self._marginals[name], self.inputs.typical[name]
+        self._transform.move_to(design)
+        marginal, part = self._transform.marginals.get(name), self.inputs.typical[name]
         return marginal if isinstance(marginal, Marginal) and not part.accumulated else None
 
-    def _move_to(self, design: Design) -> None:
-        previous, self._design = self._design, dict(design)
-        for name, function in self.inputs.by_design.items():
-            if any(previous[variable] != design[variable] for variable in function.names):
-                self._marginals[name] = self._marginal(name)
-        if self.inputs.mixing_depends_on_design and previous != design:
-            self._mixing = self.inputs.mixing(design, self.start)
-
     def _moves_with_design(self, name: str) -> bool:
-        correlated = any(name in pair for pair in self.inputs.correlation)
-        return name in self.inputs.by_design or (
-            correlated and self.inputs.mixing_depends_on_design
-        )
+        inputs = self.inputs
+        names = set(inputs.lineage(name))
+        correlated = {name for pair in inputs.correlation for name in pair}
+        names |= correlated if names & correlated else set()
+        functions = (inputs.functions[name] for name in names & inputs.functions.keys())
+        return any(inputs.bounds.keys() & function.names for function in functions)
 
-    def _marginal(self, name: str) -> Marginal | MarginalOverTime:
-        part = self.inputs.resolve(name, self._design)
+    def _marginal(self, part: Input) -> Marginal | MarginalOverTime:
         if not part.drifts:
             return part.marginal(self.device, self.start)
-        times = self._grid
+        times, labels = self._grid, part.labels(self.start)
         if isinstance(part.process, PulseProcess):
             times = self.start + part.process.period * part.process.periods(times, self._times)
+        if labels and any(part.labels(t) != labels for t in np.unique(times).tolist()):
+            raise ValueError(f"{part.what} changes its labels or their order with time.")
         return MarginalOverTime(lambda t: part.marginal(self.device, t), times, self.device)
 
-    def _from_normal(self, name: str, z: Tensor, instants: Tensor | None = None) -> Tensor:
-        """Physical values at these instants, or else on the whole grid."""
-        marginal = self._marginals[name]
-        if isinstance(marginal, Marginal):
-            return marginal.from_normal(z)
-        every = torch.arange(len(self._grid), device=self.device)
-        return marginal.from_normal(z, every if instants is None else self._picks[instants])
-
-    def _mixed(self, name: str, independent: Mapping[str, Tensor]) -> Tensor:
-        row = self._mixing[self.inputs.random.index(name)]
-        terms = [(self.inputs.random[i], row[i]) for i in np.flatnonzero(np.abs(row) > 1e-9)]
-        if len(terms) == 1:
-            return independent[name]
-        return torch.stack([independent[other] * weight for other, weight in terms]).sum(0)
+    def _try_functions(self) -> None:
+        """Take the inputs that are given others to their parents' extremes, so that none fails
+        once runs have been spent."""
+        stream = RandomStream(0, self.device)
+        scores = RESOLVED * (3 * stream.uniform(_TRIALS, self.score_dim) - 1.5).clamp(-1, 1)
+        instants = torch.full((_TRIALS,), self.instants - 1, device=self.device)
+        for u in self.lift(scores, instants).split(self.block):
+            draw = self.draw(u)
+            for design in self.inputs.corners():
+                self.values(draw, design)
 
     def _paths(self, u: Tensor) -> dict[str, Tensor]:
         _, *terms = u.split(self._sizes, 1)
@@ -211,8 +205,10 @@ class LatentSpace:
     def _picked(self, path: Tensor) -> Tensor:
         return path if len(self._grid) == self.instants else path[:, self._picks]
 
-    def _accumulate(self, name: str, paths: Mapping[str, Tensor]) -> Tensor:
-        return self._integrate(name, self._from_normal(name, self._mixed(name, paths)))
+    def _accumulate(self, name: str, u: Tensor, paths: Mapping[str, Tensor]) -> Tensor:
+        every = torch.arange(len(self._grid), device=self.device)
+        rates = self._transform(u, paths, every, lambda _, rate: rate(), self.inputs.lineage(name))
+        return self._integrate(name, rates[name])
 
     def _integrate(self, name: str, rate: Tensor) -> Tensor:
         process, before, after = self.inputs.typical[name].process, rate[:, :-1], rate[:, 1:]

@@ -3,31 +3,50 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import interpolate, special, stats
+from scipy import special, stats
 from torch import Tensor
 
 from tvbo.limits import check_limit
+from tvbo.notices import warn
 from tvbo.problem.checks import finite, is_number
+from tvbo.problem.inputs.discrete import Choice, discrete_table
+from tvbo.problem.inputs.kde import kde_table
+from tvbo.problem.laws import as_law, is_discrete, scipy_twin
+from tvbo.problem.tables import (
+    FINE_KNOTS,
+    KNOTS,
+    REACH,
+    RESOLVED,
+    Table,
+    has_gaps_or_atoms,
+    tabulate,
+)
 from tvbo.tensors import normal_cdf, tensor
 
-REACH = 9.0  # scores beyond this have a probability of 1e-19
-_KNOTS = np.linspace(-REACH, REACH, 577)
-_FINE_KNOTS = np.linspace(-REACH, REACH, 8 * 576 + 1)
+_ROW_SPACING = 4 * REACH
+_MOST_LOST = 1e-8  # a table may end short of so much probability without a warning
 
 
 class Marginal(ABC):
+    is_continuous = True  # it has no gaps and no atoms
+
     @abstractmethod
     def from_normal(self, z: Tensor) -> Tensor: ...
 
     @abstractmethod
     def to_normal(self, x: Tensor) -> Tensor:
         """The inverse. Values outside the support get a score beyond `REACH`."""
+
+    def nearest(self, x: Tensor) -> Tensor:
+        """The nearest value that can occur."""
+        return x.clamp(*self.from_normal(x.new_tensor([-4 * REACH, 4 * REACH])))
 
 
 @dataclass(frozen=True)
@@ -72,7 +91,7 @@ class Uniform(Marginal):
 
 @dataclass(frozen=True)
 class Tabulated(Marginal):
-    """Any other distribution: its quantiles at equally spaced scores, on the device."""
+    """A smooth distribution: its quantiles at equally spaced scores, on the device."""
 
     quantiles: Tensor
 
@@ -88,24 +107,84 @@ class Tabulated(Marginal):
         return (position * (2 * REACH / last) - REACH).clamp(-4 * REACH, 4 * REACH)
 
 
+@dataclass(frozen=True)
+class Piecewise(Marginal):
+    """Any other: straight between knots, which crowd at its kinks, gaps and atoms."""
+
+    knots: Tensor
+    values: Tensor
+    is_continuous: bool
+
+    def from_normal(self, z: Tensor) -> Tensor:
+        return _interpolate(z.clamp(self.knots[0], self.knots[-1]), self.knots, self.values)
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        """At an atom, the middle of its scores."""
+        inside = x.clamp(self.values[0], self.values[-1])
+        ends = [_interpolate(inside, self.values, self.knots, right) for right in (False, True)]
+        return (ends[0] + ends[1]) / 2 + 3 * REACH * (x - inside).sign()
+
+    def pieces(self) -> Tensor:
+        """The range of scores, `k × 2`, of each atom and of each stretch between atoms and gaps."""
+        knots, values = self.knots.clamp(-RESOLVED, RESOLVED), self.values
+        cells = (knots.diff() > 0).nonzero()[:, 0]
+        is_flat = (values.diff() == 0)[cells]
+        begins = (is_flat[1:] != is_flat[:-1]) | (values[cells[1:]] != values[cells[:-1] + 1])
+        edges = torch.cat([knots[:1], knots[cells[1:][begins]], knots[-1:]])
+        return edges.unfold(0, 2, 1)
+
+    def nearest(self, x: Tensor) -> Tensor:
+        values, order = self.values.sort(stable=True)  # a Choice's positions come in any order
+        x = x.clamp(values[0], values[-1])
+        right = torch.searchsorted(values, x.contiguous()).clamp(min=1)
+        low, high = values[right - 1], values[right]
+        knots = self.knots[order]
+        has_density = (knots[right] > knots[right - 1]) & (order[right] == order[right - 1] + 1)
+        return torch.where(has_density, x, torch.where(x - low < high - x, low, high))
+
+
+class Marginals:
+    """Many marginals in one table. Each score comes with its row."""
+
+    def __init__(self, rows: Sequence[Marginal], device: torch.device) -> None:
+        self.is_continuous = all(row.is_continuous for row in rows)
+        straight = all(isinstance(row, Normal) for row in rows)
+        shared = tensor([-REACH, REACH] if straight else KNOTS, device)
+        self._knots: Tensor | None = None
+        if not any(isinstance(row, Piecewise) for row in rows):
+            self._values = torch.stack([row.from_normal(shared) for row in rows])
+            return
+        # The tables stand end to end, so that one search serves all rows.
+        ends, knots, values = shared[[0, -1]], [], []
+        for i, row in enumerate(rows):
+            own = row.knots if isinstance(row, Piecewise) else shared
+            x = row.values if isinstance(row, Piecewise) else row.from_normal(shared)
+            knots.append(torch.cat([ends[:1] - 1, own, ends[1:] + 1]) + i * _ROW_SPACING)
+            values.append(torch.cat([x[:1], x, x[-1:]]))
+        self._knots, self._values = torch.cat(knots), torch.cat(values)
+
+    def from_normal(self, z: Tensor, rows: Tensor) -> Tensor:
+        if self._knots is not None:
+            keys = z.clamp(-REACH, REACH) + rows.to(z) * _ROW_SPACING
+            return _interpolate(keys, self._knots, self._values)
+        left, share = _locate(z, self._values.shape[1])
+        return torch.lerp(self._values[rows, left], self._values[rows, left + 1], share)
+
+
 class MarginalOverTime:
-    """A marginal that changes with time, as a table of quantiles with a row per instant."""
+    """A marginal that changes with time, with a row for each distinct instant."""
 
     def __init__(
         self, at: Callable[[float], Marginal], times: np.ndarray, device: torch.device
     ) -> None:
         distinct, rows = np.unique(times, return_inverse=True)
         check_limit("instants of a marginal that changes with time", len(distinct))
-        marginals = [at(t) for t in distinct.tolist()]
-        straight = all(isinstance(marginal, Normal) for marginal in marginals)
-        knots = tensor([-REACH, REACH] if straight else _KNOTS, device)
-        self._table = torch.stack([marginal.from_normal(knots) for marginal in marginals])
+        self._marginals = Marginals([at(t) for t in distinct.tolist()], device)
         self._rows = torch.as_tensor(rows, device=device)
+        self.is_continuous = self._marginals.is_continuous
 
     def from_normal(self, z: Tensor, instants: Tensor) -> Tensor:
-        left, share = _locate(z, self._table.shape[1])
-        rows = self._rows[instants]
-        return torch.lerp(self._table[rows, left], self._table[rows, left + 1], share)
+        return self._marginals.from_normal(z, self._rows[instants])
 
 
 def _locate(z: Tensor, knots: int) -> tuple[Tensor, Tensor]:
@@ -115,101 +194,65 @@ def _locate(z: Tensor, knots: int) -> tuple[Tensor, Tensor]:
     return left, position - left
 
 
-def is_distribution(value: Any) -> bool:
-    return hasattr(value, "ppf") or hasattr(value, "icdf")
+def _interpolate(x: Tensor, xs: Tensor, ys: Tensor, right: bool = False) -> Tensor:
+    """Where several `xs` equal x, the first of their `ys`, or if `right` the last."""
+    after = torch.searchsorted(xs, x.contiguous(), right=right).clamp(1, len(xs) - 1)
+    low, width = xs[after - 1], xs[after] - xs[after - 1]
+    share = torch.where(width > 0, (x - low) / width.clamp(min=1e-300), float(right))
+    return torch.lerp(ys[after - 1], ys[after], share)
 
 
 def is_constant(marginal: Marginal) -> bool:
     return isinstance(marginal, Normal) and marginal.std == 0
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """scipy warns in far tails, where its values are checked here."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
 def as_marginal(value: Any, what: str, device: torch.device) -> Marginal:
-    """The marginal of a number, or of a scipy or torch distribution."""
+    """The marginal of a number, a `Choice`, or a distribution of scipy or torch."""
     if is_number(value):
         return Normal(finite(value, what), 0.0)
-    lower, upper = _quantile_functions(value, what)
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # scipy warns in far tails, where values are checked here
+    if isinstance(value, Choice):
+        return _from_table(value.table(), device)
+    if isinstance(value, stats.gaussian_kde):
+        return _from_table(kde_table(value, what), device)
+    value = scipy_twin(value, what)
+    with quietly():
+        law = as_law(value, what)
+        lower = law.quantile_functions[0]
         quartiles = np.asarray(lower(special.ndtr(np.array([[-1.0], [0.0], [1.0]]))), dtype=float)
         if quartiles.size != 3:
             raise ValueError(f"{what} has array parameters. Give each variable its own name.")
         low, median, high = quartiles.ravel().tolist()
-        if not (math.isfinite(high - low) and low < median < high):
+        if not (math.isfinite(high - low) and low <= median <= high):
             raise ValueError(f"{what} has invalid parameters: is its scale positive and finite?")
+        if is_discrete(value):
+            return _from_table(discrete_table(value, median, what), device)
         family = getattr(getattr(value, "dist", None), "name", type(value).__name__).lower()
         if family in ("norm", "normal", "standardnormal"):
             return Normal(median, (high - low) / 2)
-        unshifted = low > 0 and math.isclose(low / median, median / high)
+        unshifted = 0 < low < high and math.isclose(low / median, median / high)
         if family in ("lognorm", "lognormal") and unshifted:
             return Lognormal(median, math.log(high / median))
         if family == "uniform":
             return Uniform(*np.ravel(lower(np.array([0.0, 1.0]))).tolist())
-        return Tabulated(tensor(_tabulate(lower, upper), device))
+        table, lost = tabulate(law, what)
+    if lost > _MOST_LOST:
+        warn(
+            f"{what} has no sound quantiles in a tail of probability {lost:.1g}, which is cut off."
+        )
+    return _from_table(table, device)
 
 
-Quantiles = Callable[[np.ndarray], np.ndarray]
-
-
-def _quantile_functions(value: Any, what: str) -> tuple[Quantiles, Quantiles]:
-    """Quantiles by lower-tail and by upper-tail probability, so both tails keep their digits."""
-    discrete = ValueError(
-        f"{what} is discrete, but inputs must be continuous. "
-        "Solve the problem for each value, and weight the results."
-    )
-    if isinstance(value, torch.distributions.Distribution):
-        if value.support is not None and value.support.is_discrete:
-            raise discrete
-        return _torch_quantiles(value, what)
-    if isinstance(getattr(value, "dist", value), stats.rv_discrete) or any(
-        base.__name__ == "DiscreteDistribution" for base in type(value).__mro__
-    ):
-        raise discrete
-    named_family = isinstance(value, stats.rv_continuous) and value.name in dir(stats)
-    if isinstance(value, type) or (named_family and value is getattr(stats, value.name)):
-        raise TypeError(f"{what} is a family of distributions. Call it with its parameters.")
-    if hasattr(value, "ppf") and hasattr(value, "isf"):
-        return value.ppf, value.isf
-    if hasattr(value, "icdf") and hasattr(value, "iccdf"):
-        return value.icdf, value.iccdf
-    raise TypeError(
-        f"{what} must be a number or a continuous, one-dimensional distribution, not {value!r}."
-    )
-
-
-def _torch_quantiles(value: Any, what: str) -> tuple[Quantiles, Quantiles]:
-    def parameter(name: str) -> np.ndarray:
-        return getattr(value, name).detach().double().cpu().numpy()
-
-    if value.batch_shape.numel() != 1 or value.event_shape.numel() != 1:
-        raise ValueError(f"{what} has array parameters. Give each variable its own name.")
-    # torch has no quantile function for the first four, and clips the tails of the last.
-    twins: dict[str, Callable[[], Any]] = {
-        "Gamma": lambda: stats.gamma(parameter("concentration"), scale=1 / parameter("rate")),
-        "Chi2": lambda: stats.chi2(parameter("df")),
-        "Beta": lambda: stats.beta(parameter("concentration1"), parameter("concentration0")),
-        "StudentT": lambda: stats.t(parameter("df"), parameter("loc"), parameter("scale")),
-        "Gumbel": lambda: stats.gumbel_r(parameter("loc"), parameter("scale")),
-    }
-    if type(value).__name__ in twins:
-        twin = twins[type(value).__name__]()
-        return twin.ppf, twin.isf
-
-    held = (entry.device for entry in vars(value).values() if torch.is_tensor(entry))
-    device = next(held, torch.device("cpu"))
-
-    def lower(p: np.ndarray) -> np.ndarray:
-        try:
-            return value.icdf(tensor(p, device)).detach().cpu().numpy()
-        except NotImplementedError:
-            raise TypeError(f"{what} has no icdf in torch. Use scipy.stats.") from None
-
-    return lower, lambda p: lower(1 - p)
-
-
-def _tabulate(lower: Quantiles, upper: Quantiles) -> np.ndarray:
-    tail = special.ndtr(-np.abs(_KNOTS))
-    below = _KNOTS <= 0
-    values = np.concatenate([np.ravel(lower(tail[below])), np.ravel(upper(tail[~below]))])
-    known = np.isfinite(values)
-    knots, values = _KNOTS[known], np.maximum.accumulate(values[known])
-    return interpolate.PchipInterpolator(knots, values)(_FINE_KNOTS.clip(knots[0], knots[-1]))
+def _from_table(table: Table, device: torch.device) -> Marginal:
+    knots, values = table
+    is_continuous = not has_gaps_or_atoms(knots, values)
+    if knots is FINE_KNOTS and is_continuous:
+        return Tabulated(tensor(values, device))
+    return Piecewise(tensor(knots, device), tensor(values, device), is_continuous)

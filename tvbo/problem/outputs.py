@@ -8,6 +8,8 @@ import torch
 
 from tvbo.problem.base import MARGIN, BaseProblem
 
+_MOST_NUMBERS = 2**23  # in the arguments of one call of a vectorized model
+
 
 def read_outputs(value: Any, count: int | None = None) -> dict[str, np.ndarray]:
     """Columns by output name: of `count` runs of a vectorized model, or else of one run."""
@@ -21,13 +23,24 @@ def evaluate(problem: BaseProblem, points: np.ndarray) -> dict[str, np.ndarray]:
     """Run a cheap model in process, at `runs × arguments` points."""
     if problem.model is None:
         raise ValueError("The problem has no model to evaluate.")
+    columns = problem.columns
     if problem.vectorized:
-        columns = dict(zip(problem.arguments, np.ascontiguousarray(points.T), strict=True))
-        return read_outputs(problem.model(**columns), len(points))
-    rows = [
-        read_outputs(problem.model(**dict(zip(problem.arguments, point, strict=True))))
-        for point in points.tolist()
-    ]
+        # A field's arrays are far larger than its terms, so they are made a block at a time.
+        blocks = np.array_split(points, len(points) * columns.size // _MOST_NUMBERS + 1)
+        rows = [
+            read_outputs(
+                problem.model(**columns.arrays(dict(zip(columns.names, block.T, strict=True)))),
+                len(block),
+            )
+            for block in blocks
+        ]
+    else:
+        rows = [
+            read_outputs(
+                problem.model(**columns.arguments(dict(zip(columns.names, x, strict=True))))
+            )
+            for x in points.tolist()
+        ]
     for row in rows:
         if row.keys() != rows[0].keys():
             raise TypeError(

@@ -24,15 +24,17 @@ class Problem(BaseProblem):
         model: One run of the simulator. It is called with the inputs, design variables and `t`
             that its signature names, and returns a margin, or a dict of margins by failure mode.
             None, if you run the simulator yourself through `Study`.
-        inputs: By name: a number, a continuous scipy or torch distribution, a `RandomProcess`,
-            a `PulseProcess`, an `Accumulated` rate, or a function of design variables that
-            returns one of these.
-        correlation: Pearson correlations by pair, such as `{("a", "b"): 0.8}`.
+        inputs: By name: a number, a scipy or torch distribution, a `Choice`, a `RandomField`, a
+            `RandomProcess`, a `PulseProcess`, an `Accumulated` rate, or a function of design
+            variables and other inputs that returns one of these.
+        correlation: Pearson correlations by pair, such as `{("a", "b"): 0.8}`, or their matrix as
+            a labelled DataFrame.
+        copula: Models of pyvinecopulib by the inputs they join, such as `{("a", "b"): model}`.
         time: A tuple `(start, end)` for continuous time; a list or array for just those instants.
         design: Bounds by design variable.
         system: `"series"`, `"parallel"`, or a list of cut sets of mode names. A cut set fails
             when all its modes fail at the same instant.
-        vectorized: Whether the model takes and returns 1-D arrays, one entry per run.
+        vectorized: Whether the model takes and returns arrays, with one entry per run.
     """
 
     def __init__(
@@ -40,21 +42,22 @@ class Problem(BaseProblem):
         model: Callable[..., Any] | None,
         inputs: Mapping[str, Any],
         *,
-        correlation: Mapping[tuple[str, str], float] | None = None,
+        correlation: Any = None,
+        copula: Mapping[tuple[str, ...], Any] | None = None,
         time: Any = None,
         design: Mapping[str, tuple[float, float]] | None = None,
         system: str | Sequence[Sequence[str]] = "series",
         vectorized: bool = False,
     ) -> None:
-        super().__init__(model, inputs, correlation, design, vectorized)
         self.time, self.system = _checked_time(time), _checked_system(system)
-        for name, part in self.joint_inputs.typical.items():
+        start = 0.0 if time is None else float(self.time[0])
+        super().__init__(model, inputs, correlation, design, vectorized, copula, start)
+        for name, part in self.joint_inputs.given.items():
             if time is None and (part.process or part.accumulated):
                 raise ValueError(f"Input {name!r} changes over time, so pass time=(start, end).")
         takes_t = model is not None and "t" in checks.required_names(model, "The model")
         if takes_t and time is None and "t" not in {*inputs, *self.design}:
             raise ValueError("The model has the argument 't', so pass time=(start, end).")
-        self._start = 0.0 if time is None else float(self.time[0])
         self._bind([] if time is None else ["t"])
         if not self.joint_inputs.random:
             raise ValueError("No input is random. Give at least one a distribution.")

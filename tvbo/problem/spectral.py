@@ -10,7 +10,8 @@ from tvbo.limits import check_limit
 from tvbo.problem import checks
 from tvbo.problem.base import BaseProblem, summary_of
 from tvbo.problem.constraints import Extreme, Integral
-from tvbo.problem.inputs.joint import CPU, Design, is_function
+from tvbo.problem.inputs.joint import CPU, Design
+from tvbo.problem.inputs.parts import is_function
 from tvbo.problem.latent import LatentSpace
 from tvbo.problem.marginals import Marginal, as_marginal
 from tvbo.tensors import tensor
@@ -31,6 +32,7 @@ class SpectralProblem(BaseProblem):
         weights: The share of the duration spent in each state; equal shares by default.
         design: Bounds by design variable.
         correlation: As for `Problem`.
+        copula: As for `Problem`.
         vectorized: As for `Problem`.
     """
 
@@ -44,15 +46,16 @@ class SpectralProblem(BaseProblem):
         states: Any = None,
         weights: Any = None,
         design: Mapping[str, tuple[float, float]] | None = None,
-        correlation: Mapping[tuple[str, str], float] | None = None,
+        correlation: Any = None,
+        copula: Mapping[tuple[str, ...], Any] | None = None,
         vectorized: bool = False,
     ) -> None:
-        super().__init__(simulator, inputs, correlation, design, vectorized)
+        super().__init__(simulator, inputs, correlation, design, vectorized, copula)
         self.duration = checks.positive(duration, "duration")
         self.states = _checked_states(states)
         self.weights = _checked_weights(weights, max(map(len, self.states.values()), default=1))
         self.constraints = _checked_constraints(constraints)
-        for name, part in self.joint_inputs.typical.items():
+        for name, part in self.joint_inputs.given.items():
             if part.process or part.accumulated:
                 raise ValueError(f"Input {name!r} changes over time. Use states, or a Problem.")
         known = [*self.inputs, *self.design, *self.states]
@@ -67,6 +70,11 @@ class SpectralProblem(BaseProblem):
                 wanted = checks.required_names(function, f"A rate of {name!r}")
                 needed += [word for word in wanted if word not in known]
                 in_rates += checks.names_taken(function, [*known, *wanted], f"A rate of {name!r}")
+        for name in set(in_rates) & {*self.joint_inputs.terms, *self.joint_inputs.labels}:
+            raise ValueError(
+                f"A rate takes numbers, but {name!r} is a Choice or a field. Let the simulator "
+                "return what the rate needs of it."
+            )
         self.needed_outputs = list(dict.fromkeys(needed))
         self._bind(self.states, in_rates)
 

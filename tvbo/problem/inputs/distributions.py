@@ -1,12 +1,16 @@
-"""The engineer's distributions, by mean and scatter. Each is a frozen scipy distribution."""
+"""The engineer's distributions, by mean and scatter. Each is a frozen scipy distribution.
+
+They take arrays too, as the function of an input that is given other inputs gets them.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import optimize, special, stats
 
-from tvbo.problem.checks import finite, positive
+from tvbo.problem import checks
 
 
 def normal(mean: float, *, std: float | None = None, cov: float | None = None) -> Any:
@@ -16,9 +20,8 @@ def normal(mean: float, *, std: float | None = None, cov: float | None = None) -
 
 def lognormal(mean: float, *, std: float | None = None, cov: float | None = None) -> Any:
     """A lognormal distribution. `mean` and `std` are the variable's own, not its logarithm's."""
-    positive(mean, "The mean of a lognormal")
-    log_variance = math.log1p((_scatter("lognormal", mean, std, cov) / mean) ** 2)
-    return stats.lognorm(math.sqrt(log_variance), scale=mean * math.exp(-log_variance / 2))
+    log_variance = _log_moment_ratio("lognormal", mean, std, cov)
+    return stats.lognorm(np.sqrt(log_variance), scale=mean * np.exp(-log_variance / 2))
 
 
 def gumbel(mean: float, *, std: float | None = None, cov: float | None = None) -> Any:
@@ -29,23 +32,40 @@ def gumbel(mean: float, *, std: float | None = None, cov: float | None = None) -
 
 def weibull(mean: float, *, std: float | None = None, cov: float | None = None) -> Any:
     """A two-parameter Weibull distribution. Give either `std`, or `cov` = std / mean."""
-    positive(mean, "The mean of a weibull")
-    wanted = math.log1p((_scatter("weibull", mean, std, cov) / mean) ** 2)
+    wanted = _log_moment_ratio("weibull", mean, std, cov)
 
-    def excess(inverse_shape: float) -> float:
-        first, second = special.gammaln([1 + inverse_shape, 1 + 2 * inverse_shape])
-        return second - 2 * first - wanted
+    def excess(k: Any) -> Any:
+        return special.gammaln(1 + 2 * k) - 2 * special.gammaln(1 + k) - wanted
 
-    inverse_shape = optimize.brentq(excess, 0, 100, xtol=1e-15)
+    def slope(k: Any) -> Any:
+        return 2 * (special.digamma(1 + 2 * k) - special.digamma(1 + k))
+
+    # The excess is convex in the inverse of the shape, so Newton's steps cannot go astray.
+    start = np.sqrt(6 * wanted) / math.pi
+    inverse_shape = optimize.newton(excess, start, slope, tol=1e-9, disp=False)
     return stats.weibull_min(1 / inverse_shape, scale=mean / special.gamma(1 + inverse_shape))
 
 
-def _scatter(family: str, mean: float, std: float | None, cov: float | None) -> float:
-    finite(mean, f"The mean of a {family}")
+def _log_moment_ratio(family: str, mean: Any, std: Any, cov: Any) -> Any:
+    """The logarithm of the second moment over the squared mean, for a positive variable."""
+    _each(checks.positive, mean, f"The mean of a {family}")
+    return np.log1p((_scatter(family, mean, std, cov) / mean) ** 2)
+
+
+def _scatter(family: str, mean: Any, std: Any, cov: Any) -> Any:
+    _each(checks.finite, mean, f"The mean of a {family}")
     if (std is None) == (cov is None):
         raise ValueError(f"tvbo.{family} takes exactly one of std= and cov=.")
     if std is not None:
-        return positive(std, f"The std of a {family}")
-    if mean == 0:
+        return _each(checks.positive, std, f"The std of a {family}")
+    if np.any(mean == 0):
         raise ValueError(f"A {family} with mean 0 has no cov (std / mean). Pass std= instead.")
-    return positive(cov, f"The cov of a {family}") * abs(mean)
+    return _each(checks.positive, cov, f"The cov of a {family}") * abs(mean)
+
+
+def _each(check: Callable[[Any, str], float], value: Any, what: str) -> Any:
+    if not isinstance(value, np.ndarray):
+        return check(value, what)
+    for extreme in (value.min(), value.max()):
+        check(extreme.item(), what)
+    return value

@@ -1,93 +1,116 @@
-"""The user's inputs: checked once, and resolved to marginals at each design."""
+"""The user's inputs: checked once, and resolved to marginals at each design.
 
+A field is replaced by the terms of its expansion, which are standard normal inputs like any other.
+"""
+
+import hashlib
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import stats
 
 from tvbo.limits import check_limit
 from tvbo.problem import checks
-from tvbo.problem.inputs.nataf import mixing_matrix, score_correlation
-from tvbo.problem.inputs.processes import Accumulated, Process, rhythm
-from tvbo.problem.marginals import Marginal, as_marginal, is_constant, is_distribution
+from tvbo.problem.inputs.dependence import checked_copulas, checked_pairs
+from tvbo.problem.inputs.fields import RandomField
+from tvbo.problem.inputs.functions import InputFunction
+from tvbo.problem.inputs.nataf import Standardized, mixing_matrix, score_correlation
+from tvbo.problem.inputs.parts import Input
+from tvbo.problem.marginals import Marginal, Piecewise, is_constant
+from tvbo.tensors import tensor
 
 Design = Mapping[str, float]
 CPU = torch.device("cpu")
-
-
-@dataclass(frozen=True)
-class Input:
-    """One input at one design, taken apart."""
-
-    name: str
-    distribution: Any  # a number, a distribution, or for a process a function of t
-    process: Process | None
-    accumulated: bool
-
-    @property
-    def drifts(self) -> bool:
-        return self.process is not None and is_function(self.distribution)
-
-    @property
-    def is_random(self) -> bool:
-        return self.process is not None or not checks.is_number(self.distribution)
-
-    @property
-    def rhythm(self) -> tuple[float, ...] | None:
-        return None if self.process is None else rhythm(self.process)
-
-    def marginal(self, device: torch.device, t: float) -> Marginal:
-        distribution = self.distribution(t) if self.drifts else self.distribution
-        return as_marginal(distribution, f"Input {self.name!r}", device)
-
-
-def is_function(value: Any) -> bool:
-    return callable(value) and not is_distribution(value)
+_STANDARD_NORMAL = stats.norm()
 
 
 class Inputs:
-    """Inputs, their correlations and the design variables that they may depend on."""
+    """Inputs, their dependence, and the design variables that they may depend on.
+
+    Attributes:
+        given: Each of the user's inputs at the middle design and at its parents' medians.
+        typical: The same, with each field replaced by its terms.
+        marginals: Those of `given` at the first instant.
+        functions: The inputs that are functions of design variables or of other inputs.
+        order: The names in `given`, each after its parents.
+        terms: The names of each field's terms.
+        labels: Those of each `Choice`. Its value is a position among them.
+    """
 
     def __init__(
         self,
         inputs: Mapping[str, Any],
-        correlation: Mapping[tuple[str, str], float] | None,
+        correlation: Any,
         design: Mapping[str, tuple[float, float]] | None,
+        copula: Any = None,
+        start: float = 0.0,
     ) -> None:
-        design = {} if design is None else design
-        for what, given in (("inputs", inputs), ("design", design)):
-            if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
-                raise TypeError(f"{what} must be a dict whose keys are names.")
-        check_limit("inputs", len(inputs))
-        check_limit("design variables", len(design))
-        self.bounds = {
-            name: checks.bounds(pair, f"design variable {name!r}") for name, pair in design.items()
-        }
-        for name in inputs.keys() & self.bounds.keys():
-            raise ValueError(f"{name!r} is both an input and a design variable. Rename one.")
-        self._given = dict(inputs)
-        self.by_design = {
-            name: checks.ByName(value, self.bounds, f"Input {name!r}, a function of the design,")
-            for name, value in inputs.items()
-            if is_function(value)
-        }
+        self.bounds, self.start = _checked_bounds(inputs, {} if design is None else design), start
         self.middle = {name: sum(pair) / 2 for name, pair in self.bounds.items()}
-        self.typical = {name: self.resolve(name, self.middle) for name in inputs}
-        for part in self.typical.values():
-            self._check_drift(part)
-        self.random = [name for name, part in self.typical.items() if part.is_random]
-        self.correlation = self._checked_pairs({} if correlation is None else correlation)
+        parts = {name: Input.of(name, value) for name, value in inputs.items()}
+        found = {name: InputFunction.of(part, self.bounds, parts) for name, part in parts.items()}
+        self.functions = {name: function for name, function in found.items() if function}
+        self.parents = {name: f.parents for name, f in self.functions.items() if f.parents}
+        self.order = _parents_first(parts, self.parents)
 
-    def resolve(self, name: str, design: Design) -> Input:
-        value = self.by_design[name](design) if name in self.by_design else self._given[name]
-        accumulated = isinstance(value, Accumulated)
-        value = value.rate if accumulated else value
-        if isinstance(value, Process):
-            return Input(name, value.marginal, value, accumulated)
-        return Input(name, value, None, accumulated)
+        self.given, self.marginals = parts, dict[str, Marginal]()
+        self.labels: dict[str, list[Any]] = {}
+        self.counts: set[str] = set()  # the inputs whose values are whole numbers
+        self._medians: dict[str, float] = {}
+        for name in self.order:
+            self._settle(name)
+        self.terms = {name: self._terms(name) for name in parts if self._is_field(name)}
+        self.typical: dict[str, Input] = {}
+        self.amplitudes: dict[str, float] = {}
+        for name, part in parts.items():
+            if name not in self.terms:
+                self.typical[name] = part
+                continue
+            terms, expansion = self.terms[name], part.distribution.expansion
+            self.typical |= {n: Input(n, _STANDARD_NORMAL, part.process, False) for n in terms}
+            self.amplitudes |= dict(zip(terms, expansion.amplitudes.tolist(), strict=True))
+        self.random = [name for name, part in self.typical.items() if part.is_random]
+        self.correlation = checked_pairs({} if correlation is None else correlation, parts)
+        self.copulas = checked_copulas({} if copula is None else copula, parts, self.correlation)
+        self._correlated = sorted({name for pair in self.correlation for name in pair})
+        self._last_mixing: tuple[Any, np.ndarray] | None = None
+        self._check_designs()
+
+    def resolve(self, name: str, values: Mapping[str, Any]) -> Input:
+        """The input at these values of the design and of its parents, by default their medians."""
+        if name not in self.functions:
+            return self.given.get(name) or self.typical[name]
+        function, values = self.functions[name], self._medians | dict(values)
+        part = function({key: self.as_argument(key, values[key]) for key in function.names})
+        self._check_kind(part, function.parents)
+        return part
+
+    def as_argument(self, name: str, value: Any) -> Any:
+        """What the user's functions get for a value: a label, a whole number, or the value."""
+        if name in self.labels:
+            return self.labels[name][int(value)]
+        return int(value) if name in self.counts and float(value).is_integer() else value
+
+    def columns(self, arguments: Iterable[str]) -> list[str]:
+        """The numbers that fix these arguments: for a field its terms, and what it depends on."""
+        arguments = list(arguments)
+        fields = [name for name in arguments if name in self.terms and name in self.functions]
+        needed = [key for name in fields for key in self.functions[name].names]
+        own = [column for name in arguments for column in self.terms.get(name, [name])]
+        return list(dict.fromkeys([*own, *needed]))
+
+    def owner(self, name: str) -> str:
+        """The user's input that a score belongs to: for a field's term, the field."""
+        return next((field for field, terms in self.terms.items() if name in terms), name)
+
+    def lineage(self, name: str) -> list[str]:
+        """The input and all that it depends on, each after its parents."""
+        above = [n for parent in self.parents.get(name, ()) for n in self.lineage(parent)]
+        return list(dict.fromkeys([*above, name]))
 
     def corners(self) -> list[Design]:
         """The middle of the design box and its corners: a spread of them, if there are many."""
@@ -100,66 +123,116 @@ class Inputs:
             corners = [tuple(pair[i] for pair, i in zip(pairs, row, strict=True)) for row in rows]
         return [self.middle, *(dict(zip(self.bounds, c, strict=True)) for c in corners)]
 
-    def check(self, start: float) -> None:
+    @property
+    def broken(self) -> dict[str, Piecewise]:
+        """The typical marginals that have gaps or atoms."""
+        pairs = self.marginals.items()
+        return {n: m for n, m in pairs if isinstance(m, Piecewise) and not m.is_continuous}
+
+    def mixing(self, design: Design) -> np.ndarray:
+        """The matrix that turns independent scores into those of the `random` inputs."""
+        moving = [self.functions[name] for name in self._correlated if name in self.functions]
+        key = [design[variable] for function in moving for variable in function.names]
+        last = self._last_mixing
+        if last is None or last[0] != key:
+            last = self._last_mixing = key, self._mixing(design)
+        return last[1]
+
+    def _mixing(self, design: Design) -> np.ndarray:
+        names = self._correlated
+        laws = {
+            name: Standardized(self.resolve(name, design).marginal(CPU, self.start), name)
+            for name in names
+        }
+        scores, pearson, matrix = np.eye(len(names)), np.eye(len(names)), np.eye(len(self.random))
+        for (a, b), value in self.correlation.items():
+            cells = ([names.index(a), names.index(b)], [names.index(b), names.index(a)])
+            pearson[cells] = value
+            scores[cells] = score_correlation(laws[a], laws[b], value, f"{a!r} and {b!r}")
+        if rows := [self.random.index(name) for name in names]:
+            matrix[np.ix_(rows, rows)] = mixing_matrix(scores, pearson, names)
+        return matrix
+
+    def _settle(self, name: str) -> None:
+        """Find an input's typical form, once its parents have theirs."""
+        if function := self.functions.get(name):
+            values = self._medians | self.middle
+            typical = {key: self.as_argument(key, values[key]) for key in function.names}
+            self.given[name] = function.settle(typical, self.given)
+        part = self.given[name]
+        self.marginals[name] = marginal = part.marginal(CPU, self.start)
+        self._medians[name] = float(marginal.from_normal(tensor([0.0], CPU)))
+        if (labels := part.labels(self.start)) is not None:
+            self.labels[name] = labels
+        elif part.is_discrete(self.start) and isinstance(marginal, Piecewise):
+            self.counts |= set() if marginal.values.frac().any() else {name}
+        if part.accumulated and (labels or self._is_field(name)):
+            kind = "labels. For numbers, use stats.rv_discrete" if labels else "a field"
+            raise ValueError(f"{part.what} cannot accumulate {kind}.")
+        for other in self.lineage(name)[:-1] if part.accumulated else ():
+            if self.given[other].accumulated:
+                raise ValueError(
+                    f"{part.what} cannot accumulate a rate that depends on {other!r}, which is "
+                    "accumulated itself."
+                )
+        if self._is_field(name) and (is_constant(marginal) or not marginal.is_continuous):
+            raise ValueError(f"{part.what} is a field, so it needs a continuous marginal.")
+
+    def _is_field(self, name: str) -> bool:
+        return isinstance(self.given[name].distribution, RandomField)
+
+    def _terms(self, name: str) -> list[str]:
+        """Their names end in a digest of the field, so that no store or table of runs made under
+        one expansion is ever read under another."""
+        field = self.given[name].distribution
+        try:
+            count = len(field.expansion.amplitudes)
+        except ValueError as error:
+            raise ValueError(f"Input {name!r} cannot be expanded: {error}") from None
+        z, marginals = tensor([-5, -2, 0.5, 2, 5], CPU), [self.marginals[name]]
+        if name in self.functions:
+            shifted = {
+                n: float(self.marginals[n].from_normal(z)[3]) for n in self.given[name].parents
+            }
+            parts = (self.resolve(name, shifted | dict(design)) for design in self.corners())
+            marginals += [part.marginal(CPU, self.start) for part in parts]
+        quantiles = " ".join(f"{x:.7g}" for m in marginals for x in m.from_normal(z).tolist())
+        digest = hashlib.sha256(f"{field.geometry} {count} {quantiles}".encode()).hexdigest()
+        return [f"{name}[{i}]@{digest[:8]}" for i in range(count)]
+
+    def _check_kind(self, part: Input, parents: tuple[str, ...]) -> None:
+        kind, typical = part.kind(self.start), self.given[part.name].kind(self.start)
+        for trait in (trait for trait in kind if kind[trait] != typical[trait]):
+            cause = " or ".join(map(repr, parents)) or "the design"
+            raise ValueError(
+                f"{part.what} changes {trait} with {cause}. Only its distribution may change."
+            )
+
+    def _check_designs(self) -> None:
         """Try every input across the design box, so that no study fails midway."""
         for design in self.corners():
-            for name in self.typical if design is self.middle else self.by_design:
-                part, typical = self.resolve(name, design), self.typical[name]
-                part.marginal(CPU, start)
-                if any(
-                    getattr(part, trait) != getattr(typical, trait)
-                    for trait in ("rhythm", "accumulated", "is_random")
-                ):
-                    raise ValueError(
-                        f"Input {name!r} changes its kind, correlation length or period with "
-                        "the design. Only its distribution may depend on the design."
-                    )
-            if design is self.middle or self.mixing_depends_on_design:
-                self.mixing(design, start)
+            for name in () if design is self.middle else self.functions:
+                self.resolve(name, design).marginal(CPU, self.start)
+            self.mixing(design)
 
-    @property
-    def mixing_depends_on_design(self) -> bool:
-        return any(name in self.by_design for pair in self.correlation for name in pair)
 
-    def mixing(self, design: Design, start: float) -> np.ndarray:
-        """The matrix that turns independent scores into those of the `random` inputs."""
-        matrix = np.eye(len(self.random))
-        for pair, pearson in self.correlation.items():
-            first, second = (self.resolve(name, design).marginal(CPU, start) for name in pair)
-            what = f"{pair[0]!r} and {pair[1]!r}"
-            if is_constant(first) or is_constant(second):
-                raise ValueError(f"{what} cannot be correlated: one of them is not random.")
-            i, j = map(self.random.index, pair)
-            matrix[i, j] = matrix[j, i] = score_correlation(first, second, pearson, what, CPU)
-        return mixing_matrix(matrix, self.random) if self.correlation else matrix
+def _checked_bounds(inputs: Any, design: Any) -> dict[str, tuple[float, float]]:
+    for what, given in (("inputs", inputs), ("design", design)):
+        if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
+            raise TypeError(f"{what} must be a dict whose keys are names.")
+    check_limit("inputs", len(inputs))
+    check_limit("design variables", len(design))
+    for name in inputs.keys() & design.keys():
+        raise ValueError(f"{name!r} is both an input and a design variable. Rename one.")
+    return {name: checks.bounds(pair, f"design variable {name!r}") for name, pair in design.items()}
 
-    def _check_drift(self, part: Input) -> None:
-        """A process's marginal is called with the time, whatever its argument is named."""
-        what = f"The marginal of input {part.name!r}"
-        names = checks.required_names(part.distribution, what) if part.drifts else []
-        if len(names) > 1 or self.bounds.keys() & names:
-            raise ValueError(
-                f"{what} may depend only on t. To make it depend on the design, wrap the whole "
-                "process, as in lambda d: tvbo.RandomProcess(tvbo.normal(d, cov=0.1), 1.0)."
-            )
 
-    def _checked_pairs(self, correlation: Mapping[Any, float]) -> dict[tuple[str, str], float]:
-        form = 'correlation must map pairs of inputs to numbers, as in {("a", "b"): 0.8}.'
-        if not isinstance(correlation, Mapping):
-            raise TypeError(form)
-        pairs: dict[tuple[str, str], float] = {}
-        for pair, value in correlation.items():
-            if not isinstance(pair, tuple) or len(pair) != 2 or pair[0] == pair[1]:
-                raise ValueError(f"{pair!r} is no pair of two inputs: {form}")
-            a, b = sorted(
-                checks.one_of(n, self.random, "random input in correlation") for n in pair
-            )
-            if self.typical[a].rhythm != self.typical[b].rhythm:
-                raise ValueError(
-                    f"{a!r} and {b!r} cannot be correlated: they must both be variables, "
-                    "or processes that share a kernel, length and truncation, or a period."
-                )
-            pearson = checks.finite(value, f"The correlation of {a!r} and {b!r}")
-            if pairs.setdefault((a, b), pearson) != pearson:
-                raise ValueError(f"The correlation of {a!r} and {b!r} is given twice. Keep one.")
-        return pairs
+def _parents_first(names: Iterable[str], parents: Mapping[str, tuple[str, ...]]) -> list[str]:
+    try:
+        return list(TopologicalSorter({n: parents.get(n, ()) for n in names}).static_order())
+    except CycleError as error:
+        circle = " is given ".join(map(repr, reversed(error.args[1])))
+        raise ValueError(
+            f"These inputs depend on each other in a circle: {circle}. Give one of them a "
+            "distribution of its own."
+        ) from None

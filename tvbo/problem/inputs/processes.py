@@ -1,13 +1,12 @@
 """Inputs that change over time."""
 
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
 from tvbo.problem.checks import positive
+from tvbo.problem.inputs.kernels import Kernel, check_expansion, correlation_at
 
 
 @dataclass(frozen=True)
@@ -27,31 +26,15 @@ class RandomProcess:
     marginal: Any
     correlation_length: float
     _: KW_ONLY
-    kernel: Callable[[Any], Any] | None = None
+    kernel: Kernel = None
     truncation: float = 1e-4
 
     def __post_init__(self) -> None:
         positive(self.correlation_length, "A RandomProcess's correlation_length")
-        if positive(self.truncation, "A RandomProcess's truncation") >= 1:
-            raise ValueError("A RandomProcess's truncation is a share: it must be below 1.")
-        if self.kernel is not None and not callable(self.kernel):
-            raise TypeError("A RandomProcess's kernel must be a function of lag / length.")
-        values = self.correlation(np.linspace(0, 4, 17) * self.correlation_length)
-        if not (np.isclose(values[0], 1) and np.all(np.abs(values) <= 1 + 1e-9)):
-            raise ValueError("A RandomProcess's kernel must be 1 at lag 0, and within [-1, 1].")
+        check_expansion(self.kernel, self.truncation, "RandomProcess")
 
     def correlation(self, lag: np.ndarray) -> np.ndarray:
-        ratio = np.abs(lag) / self.correlation_length
-        if self.kernel is None:
-            return np.exp(-(ratio**2))
-        try:
-            return np.asarray(self.kernel(ratio), dtype=float)
-        except (TypeError, ValueError, AttributeError):
-            pass  # it may be written for tensors, or for one number at a time
-        try:
-            return np.asarray(self.kernel(torch.from_numpy(ratio)), dtype=float)
-        except (TypeError, ValueError, RuntimeError):
-            return np.vectorize(self.kernel, otypes=[float])(ratio)
+        return correlation_at(self.kernel, np.abs(lag) / self.correlation_length)
 
     def lag_at(self, loss: float) -> float:
         """The shortest lag over which the correlation falls by `loss`."""
