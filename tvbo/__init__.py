@@ -6,10 +6,12 @@ from tvbo.comparison.result import Comparison
 from tvbo.models.kriging import Kriging
 from tvbo.problem import (
     Accumulated,
+    Choice,
     Extreme,
     Integral,
     Problem,
     PulseProcess,
+    RandomField,
     RandomProcess,
     SpectralProblem,
     gumbel,
@@ -26,6 +28,7 @@ from tvbo.study.study import NotConvergedWarning, Study
 
 __all__ = [
     "Accumulated",
+    "Choice",
     "Command",
     "CommandError",
     "Comparison",
@@ -35,6 +38,7 @@ __all__ = [
     "NotConvergedWarning",
     "Problem",
     "PulseProcess",
+    "RandomField",
     "RandomProcess",
     "Result",
     "SpectralProblem",

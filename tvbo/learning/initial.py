@@ -12,6 +12,7 @@ from tvbo.problem.latent import Draw
 from tvbo.tensors import RandomStream
 
 _MOST_PATHS, _MOST_DESIGNS = 8192, 256
+_MOST_PIECES = 5  # a law with more atoms or modes is sampled like a continuous one
 
 Plan = Callable[[Task, int, RandomStream], Tensor]  # so many points, from a stream
 
@@ -19,12 +20,15 @@ Plan = Callable[[Task, int, RandomStream], Tensor]  # so many points, from a str
 def first_runs(task: Task, size: int, plan: Plan | None = None) -> Generator[Step, None, None]:
     """Propose the points of `plan` until `size` runs have a value or are on their way to one."""
     size = max(size, task.batch) if len(task.observed) < size else size
-    space = task.space
-    if all(
-        space.names[i] in task.latent.table or space.low[i] == space.high[i] for i in space.varying
-    ):
+    space, broken = task.space, task.latent.inputs.broken
+    varying = {space.names[i] for i in space.varying if space.low[i] < space.high[i]}
+    if varying <= task.latent.table.keys():
         plan = _table_plan
-        size = len(_table_plan(task, size, task.stream))
+    elif varying <= {*task.latent.table, *broken}:
+        plan = _distinct_plan
+    size = max([size, *(len(pieces) for pieces in _pieces(task).values())])
+    if plan in (_table_plan, _distinct_plan):
+        size = len(plan(task, size, RandomStream([task.seed, 0], task.device)))
 
     def missing() -> int:
         return size - len(task.observed) - len(task.observed.pending)
@@ -49,7 +53,19 @@ def wide_plan(task: Task, size: int, stream: RandomStream) -> Tensor:
     # In many dimensions a wide box lies far outside where the probability is.
     half_width = min(SPREAD, (3 + 36 / max(dim, 1)) ** 0.5)
     instants = (cube[:, dim] * task.latent.instants).long()
-    draw = _draw_at(task, half_width * (2 * cube[:, :dim] - 1), instants)
+    scores = half_width * (2 * cube[:, :dim] - 1)
+    for column, pieces in _pieces(task).items():
+        if count >= len(pieces):
+            # Each label and each separate mode gets its share of the runs, however rare it is.
+            position = (cube[:, column].argsort().argsort().to(cube) + 0.5) * (len(pieces) / count)
+            low, high = pieces[position.long()].T
+            # Of a piece that lies beyond the box, the nearest standard deviation is taken.
+            low, high = (
+                low.maximum((high - 1).clamp(max=-half_width)),
+                high.minimum((low + 1).clamp(min=half_width)),
+            )
+            scores[:, column] = torch.lerp(low, high, 0.05 + 0.9 * position.frac())
+    draw = _draw_at(task, scores, instants)
     if task.goal is None:
         return _points(task, draw, task.design)
     designs = cube[:_MOST_DESIGNS, dim + 1 :].cpu().numpy()
@@ -68,6 +84,25 @@ def box_plan(task: Task, size: int, stream: RandomStream) -> Tensor:
             first = space.names.index(next(n for n in task.latent.table if n in space.names))
             points[:, space.names.index(name)] = column[(cube[:, first] * len(column)).long()]
     return points
+
+
+def _pieces(task: Task) -> dict[int, Tensor]:
+    """By score, the ranges of an input's labels or of its few atoms and separate modes."""
+    latent, inputs = task.latent, task.latent.inputs
+    broken, found = inputs.broken, {}
+    for column, name in enumerate([*latent.variables, *latent.processes]):
+        if name in broken and not inputs.given[name].accumulated:
+            pieces = broken[name].pieces()
+            if name in inputs.labels or len(pieces) <= _MOST_PIECES:
+                found[column] = pieces.to(task.device)
+    return found
+
+
+def _distinct_plan(task: Task, size: int, stream: RandomStream) -> Tensor:
+    """Where all inputs are discrete, a plan would repeat its points."""
+    points = wide_plan(task, 20 * size, stream).unique(dim=0)
+    rows = torch.linspace(0, len(points) - 1, min(size, len(points)), device=task.device)
+    return points[rows.round().long()]
 
 
 def _table_plan(task: Task, size: int, stream: RandomStream) -> Tensor:

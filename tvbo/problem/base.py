@@ -17,8 +17,8 @@ MARGIN = "margin"  # the name of the output of a model that returns a bare numbe
 
 
 class BaseProblem(ABC):
-    """Attributes: `model`, `inputs`, `design` and `vectorized` as given, `arguments`, the
-    names that the model is called with, and `columns`, which translates points to them."""
+    """Attributes: `model`, `inputs`, `design` and `vectorized` as given, and `arguments`, the
+    names that the model is called with."""
 
     def __init__(
         self,
@@ -36,7 +36,11 @@ class BaseProblem(ABC):
         self.correlation = self.joint_inputs.correlation
         self.copula = dict(copula or {})
         self.arguments: list[str] = []
-        self._start = start
+
+    @property
+    def columns(self) -> Columns:
+        """The numbers of a point, and their translation to the model's arguments."""
+        return self._columns
 
     @abstractmethod
     def latent_space(
@@ -76,7 +80,7 @@ class BaseProblem(ABC):
                     f"Nothing uses the input {name!r}. Remove it, or add it to the model's "
                     "arguments."
                 )
-        self.columns = Columns(joint, self.arguments)
+        self._columns = Columns(joint, self.arguments)
 
     def checked_design(self, design: Design | None, what: str) -> dict[str, float]:
         if design is None and self.design:
@@ -102,19 +106,20 @@ class BaseProblem(ABC):
 
     def description(self) -> dict[str, Any]:
         """Plain data that tells this problem from another. The model's code is no part of it."""
-        scores = tensor([-2, 0, 1], CPU)
+        joint, scores = self.joint_inputs, tensor([-2, 0, 1], CPU)
         inputs = {
             name: {
-                "quantiles": part.marginal(CPU, self._start).from_normal(scores).tolist(),
+                "quantiles": joint.marginals[name].from_normal(scores).tolist(),
                 "rhythm": list(part.rhythm or ()),
                 "accumulated": part.accumulated,
             }
-            for name, part in self.joint_inputs.typical.items()
+            for name, part in joint.given.items()
         }
         return {
             "inputs": inputs,
             "correlation": {repr(pair): value for pair, value in self.correlation.items()},
             "design": {name: list(pair) for name, pair in self.design.items()},
+            **({"labels": self.columns.labels} if self.columns.labels else {}),
             **self._setting(),
         }
 

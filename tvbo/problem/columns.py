@@ -80,15 +80,22 @@ class Columns:
                 point[name] = float(round(value))
         return point
 
-    def terms(self, name: str, fields: np.ndarray, table: Mapping[str, Any]) -> np.ndarray:
-        """The terms of each run's field. They are NaN where the expansion cannot give it."""
-        marginals = self._field_marginals(name, table, len(fields))
-        scores = np.array(
-            [m.to_normal(tensor(x, CPU)).numpy() for m, x in zip(marginals, fields, strict=True)]
-        ).reshape(fields.shape)
-        expansion = self._inputs.given[name].distribution.expansion
-        terms = expansion.terms(scores)
-        terms[~(np.abs(expansion.scores(terms) - scores).max(1) <= _FIELD_ERROR)] = np.nan
+    def terms(self, name: str, cells: Sequence[Any], table: Mapping[str, Any]) -> np.ndarray:
+        """The terms of each run's array. They are NaN where the expansion cannot give it."""
+        field, fields = self._inputs.given[name].distribution, []
+        for row, cell in enumerate(cells):
+            if np.shape(cell) != (len(field.points),):
+                raise ValueError(
+                    f"Row {row} of the column {name!r} in data must be an array of "
+                    f"{len(field.points)} values, one for each point of the field."
+                )
+            fields.append(tensor(cell, CPU))
+        scores = np.full((len(cells), len(field.points)), np.nan)
+        for row, marginal in enumerate(self._field_marginals(name, table, len(cells))):
+            if marginal is not None and fields[row].isfinite().all():
+                scores[row] = marginal.to_normal(fields[row]).numpy()
+        terms = field.expansion.terms(np.nan_to_num(scores))
+        terms[~(np.abs(field.expansion.scores(terms) - scores).max(1) <= _FIELD_ERROR)] = np.nan
         return terms
 
     def _array(self, name: str, table: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -111,17 +118,21 @@ class Columns:
             scores[row] = marginal.from_normal(scores[row])
         return scores.numpy()
 
-    def _field_marginals(self, name: str, table: Mapping[str, Any], runs: int) -> list[Marginal]:
+    def _field_marginals(self, name: str, table: Mapping[str, Any], runs: int) -> list[Any]:
+        """Each run's, or None if the run lacks a value that it depends on."""
         inputs = self._inputs
         if name not in inputs.functions:
             return [inputs.marginals[name]] * runs
         needed = inputs.functions[name].names
         rows = [tuple(float(table[key][row]) for key in needed) for row in range(runs)]
-        parts = {
-            row: inputs.resolve(name, dict(zip(needed, row, strict=True))) for row in set(rows)
+        marginals = {
+            row: inputs.resolve(name, dict(zip(needed, row, strict=True))).marginal(
+                CPU, inputs.start
+            )
+            for row in set(rows)
+            if all(map(math.isfinite, row))
         }
-        marginals = {row: part.marginal(CPU, inputs.start) for row, part in parts.items()}
-        return [marginals[row] for row in rows]
+        return list(map(marginals.get, rows))
 
     def _marginal(self, name: str, point: Point) -> Marginal | None:
         """The input's law at a point, if that holds all that the law depends on."""

@@ -52,7 +52,10 @@ def _table(store: Store) -> dict[str, list[Cell]]:
     runs = store.runs()
     own = [run for run in runs if run.outputs and not run.imported]
     outputs = dict.fromkeys(name for run in own or runs for name in run.outputs or ())
-    return plain(columns(runs, store.arguments, list(outputs)))
+    table = plain(columns(runs, store.arguments, list(outputs)))
+    for name, labels in store.problem.get("labels", {}).items():
+        table[name] = [labels[int(position)] for position in table[name]]
+    return table
 
 
 def _inert(cell: Cell) -> Cell:

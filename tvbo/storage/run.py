@@ -12,13 +12,13 @@ class Trial:
     """A run to be made: call the simulator with `inputs`, and tell the study under `id`."""
 
     id: int
-    inputs: dict[str, float]
+    inputs: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Run:
     id: int
-    inputs: Mapping[str, float]
+    inputs: Mapping[str, float]  # a point: for a Choice a position, for a field its terms
     note: Mapping[str, Any] = field(default_factory=dict)
     outputs: Mapping[str, float] | None = None
     error: str | None = None
@@ -27,10 +27,6 @@ class Run:
     @property
     def is_pending(self) -> bool:
         return self.outputs is None and self.error is None
-
-    @property
-    def trial(self) -> Trial:
-        return Trial(self.id, dict(self.inputs))
 
     def point(self, arguments: Sequence[str]) -> tuple[float, ...]:
         return tuple(map(self.inputs.__getitem__, arguments))

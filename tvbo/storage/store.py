@@ -35,7 +35,7 @@ class Store:
     """Each operation is one transaction on its own connection, so any thread may call it.
 
     Attributes:
-        arguments: The names of the simulator's arguments.
+        arguments: The names of the simulator's arguments, with its terms in place of a field.
         problem: The description of the problem that the store was made for.
         seed: The seed of the study that made the store.
     """
@@ -65,7 +65,7 @@ class Store:
         _create_if_blank(path, {"problem": problem, "arguments": arguments, "seed": seed})
         store = cls(path)
         if set(arguments) != set(store.arguments):
-            raise store.foreign(f"its runs have the arguments {store.arguments}, not {arguments}")
+            raise store.foreign(_mismatch(store.arguments, arguments))
         store.refuse_if_driven()
         return store
 
@@ -193,6 +193,15 @@ class Store:
                 )
             if db.execute("PRAGMA quick_check").fetchone()[0] != "ok":
                 raise StoreError(f"The store {self.path} is damaged. Restore it from a copy.")
+
+
+def _mismatch(stored: Sequence[str], given: Sequence[str]) -> str:
+    # The terms of a field are named as in c[17]@1f0c93ab.
+    old, new = (list(dict.fromkeys(n.partition("[")[0] for n in ns)) for ns in (stored, given))
+    if set(old) != set(new):
+        return f"its runs have the arguments {old}, not {new}"
+    changed = min(set(stored) ^ set(given)).partition("[")[0]
+    return f"the field {changed!r} had other points, another marginal or another correlation"
 
 
 def _outcome(run: Run) -> dict[str, str | None]:

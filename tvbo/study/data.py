@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from tvbo.learning.task import Task
 from tvbo.limits import check_limit
 from tvbo.notices import warn
@@ -22,12 +24,17 @@ class Data:
         self._task, self._rows = task, max(map(len, table.values()), default=0)
         check_limit("runs", self._rows)
         errors = [_message(cell) for cell in table.pop("error", [None] * self._rows)]
-        inputs = {name: self._argument(table, name) for name in task.problem.arguments}
+        columns = task.problem.columns
+        terms = {term for names in columns.fields.values() for term in names}
+        inputs = {name: self._argument(table, name) for name in columns.names if name not in terms}
+        for name in columns.fields:
+            inputs |= self._terms(table, name, inputs)
+        inputs = {name: inputs[name] for name in columns.names}
         named = named_outputs(task)
         outputs = {
             name: _numbers(column, name, strict=name in (MARGIN, *named))
             for name, column in table.items()
-            if name not in inputs
+            if name not in inputs and name not in columns.fields
         }
         self._outputs = [
             name
@@ -60,11 +67,50 @@ class Data:
             warn(f"{self._left_out} of the {self._rows} rows of data lack a value: left out.")
 
     def _argument(self, table: Mapping[str, list[Any]], name: str) -> list[float]:
+        if name in table and name in self._task.problem.columns.labels:
+            return _positions(table[name], name, self._task.problem.columns.labels[name])
         if name in table:
             return _numbers(table[name], name, strict=True)
         if name in self._task.space.constants:
             return [self._task.space.constants[name]] * self._rows
         raise ValueError(f"data has no column {name!r}. {checks.suggest(name, table)}")
+
+    def _terms(
+        self, table: Mapping[str, list[Any]], name: str, known: Mapping[str, list[float]]
+    ) -> dict[str, list[float]]:
+        """A field's terms: from its arrays, as a result has them, or as a store exports them."""
+        columns = self._task.problem.columns
+        names = columns.fields[name]
+        if names[0] in table:
+            return {term: self._argument(table, term) for term in names}
+        if name not in table and any(column.startswith(f"{name}[") for column in table):
+            raise ValueError(
+                f"data has the terms of another field than {name!r} is now: its points, marginal "
+                "or correlation differ. Those runs cannot be used."
+            )
+        if name not in table:
+            raise ValueError(f"data has no column {name!r}. {checks.suggest(name, table)}")
+        terms = columns.terms(name, table[name], known)
+        if strange := int(np.isnan(terms[:, 0]).sum()):
+            warn(f"In {strange} rows of data, {name!r} is no field that its expansion can give.")
+        return dict(zip(names, terms.T.tolist(), strict=True))
+
+
+def _positions(column: Sequence[Any], name: str, labels: Sequence[Any]) -> list[float]:
+    """Of each cell among the labels, which a file may have turned into text. NaN if missing."""
+    # An export puts an apostrophe before text that a spreadsheet would take for a formula.
+    spellings = (lambda label: f"'{label}", str, lambda label: label)
+    known = {spell(label): float(i) for spell in spellings for i, label in enumerate(labels)}
+    positions = []
+    for row, cell in enumerate(column):
+        cell = None if cell != cell or (cell == "" and "" not in known) else cell
+        if cell is not None and cell not in known:
+            raise ValueError(
+                f"Row {row} of the column {name!r} in data is {cell!r}, which is none of its "
+                f"labels: {', '.join(map(repr, labels))}."
+            )
+        positions.append(known.get(cell, math.nan))
+    return positions
 
 
 def _table(data: Any) -> dict[str, list[Any]]:

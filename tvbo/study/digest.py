@@ -18,7 +18,7 @@ from tvbo.tensors import tensor
 
 
 def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Observations:
-    arguments = task.problem.arguments
+    arguments = task.space.names
 
     def points(runs: Sequence[Run]) -> Tensor:
         rows = [run.point(arguments) for run in runs]

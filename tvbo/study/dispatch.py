@@ -100,11 +100,12 @@ class Dispatcher:
 
     def _call(self, job: Job) -> Callable[[], Any]:
         """The model with its arguments. A worker can run that without importing tvbo."""
-        model, inputs = self._problem.model, job[0].inputs
+        model, columns = self._problem.model, self._problem.columns
         assert model is not None
         if self._problem.vectorized:
-            return partial(model, **{n: np.array([run.inputs[n] for run in job]) for n in inputs})
-        return partial(model, **inputs)
+            table = {name: np.array([run.inputs[name] for run in job]) for name in columns.names}
+            return partial(model, **columns.arrays(table))
+        return partial(model, **columns.arguments(job[0].inputs))
 
     def _submit(self, job: Job) -> None:
         if self._workers is None:

@@ -23,7 +23,7 @@ class Ledger:
     """
 
     def __init__(self, task: Task, store: Store | None, rounding: Rounding) -> None:
-        self._task, self._arguments, self.store = task, task.problem.arguments, store
+        self._task, self._arguments, self.store = task, task.space.names, store
         self._rounding = rounding
         self.subject = "" if store is None else subject_of(task)
         self.is_first_problem = (
@@ -83,7 +83,8 @@ class Ledger:
         return run.note if run.note.get("subject", unmarked) == self.subject else {}
 
     def table(self) -> dict[str, np.ndarray]:
-        return columns(self.usable, self._arguments, self.outputs or self.modelled)
+        table = columns(self.usable, self._arguments, self.outputs or self.modelled)
+        return self._task.problem.columns.for_user(table)
 
     def reload(self) -> None:
         if self.store is not None:
@@ -94,7 +95,9 @@ class Ledger:
         """A pending run for each request, but never for a point that has a run already."""
         known, new = {run.point(self._arguments) for run in self.usable}, {}
         for request in requests:
-            point = self._rounding.as_read(request.point.tolist())
+            asked = dict(zip(self._arguments, request.point.tolist(), strict=True))
+            possible = self._task.problem.columns.possible(asked)
+            point = self._rounding.as_read(list(possible.values()))
             if point in known:
                 self.spared[point] = request.note
             else:

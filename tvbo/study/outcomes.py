@@ -54,7 +54,7 @@ def flaw_in(outputs: Mapping[str, float], needed: Sequence[str], task: Task) -> 
 def modelled_outputs(task: Task, outputs: Sequence[str]) -> list[str]:
     """Which of a model's outputs need a surrogate. Raises if they do not fit the task."""
     for name in outputs:
-        if name in task.problem.arguments or name == "error":
+        if name in (*task.problem.arguments, *task.space.names, "error"):
             raise ValueError(f"The output {name!r} has the name of another column. Rename it.")
     if task.goal is not None and isinstance(task.problem, Problem):
         task.goal.check_modes(outputs)

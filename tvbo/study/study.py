@@ -4,12 +4,15 @@ import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from tvbo.learning.goal import Goal
 from tvbo.learning.task import Task
 from tvbo.notices import NotConvergedWarning, warn
 from tvbo.problem import Problem, SpectralProblem, checks
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
+from tvbo.storage.encoding import difference
 from tvbo.storage.run import Run, Trial
 from tvbo.storage.store import Store
 from tvbo.study.data import Data
@@ -79,7 +82,7 @@ class Study:
     def pending(self) -> list[Trial]:
         """The trials that have been asked for and not yet told."""
         self._sync()
-        return [run.trial for run in self._ledger.pending]
+        return list(map(self._trial, self._ledger.pending))
 
     @property
     def done(self) -> bool:
@@ -91,7 +94,7 @@ class Study:
         """Up to `count` new trials: fewer, or none, if the study must wait for pending ones."""
         self._task.batch = max(self._task.batch, checks.whole(count, "count", 0))
         self._update()
-        return [run.trial for run in self._learner.ask(count)]
+        return list(map(self._trial, self._learner.ask(count)))
 
     def tell(
         self, trial: Trial | int, value: Any = None, *, error: BaseException | str | None = None
@@ -122,7 +125,13 @@ class Study:
         if path is None:
             return None
         problem = task.problem
-        store = Store.for_problem(path, problem.description(), problem.arguments, task.seed)
+        store = Store.for_problem(path, problem.description(), task.space.names, task.seed)
+        # A run holds the position of a label, which means nothing in another list.
+        if (
+            difference(labels := store.problem.get("labels", {}), problem.columns.labels)
+            is not None
+        ):
+            raise store.foreign(f"its runs have the labels {labels}, not {problem.columns.labels}")
         if self._options.seed is None:
             task.seed = store.seed
         return store
@@ -143,13 +152,16 @@ class Study:
         provenance.record()
         return provenance.changes
 
+    def _trial(self, run: Run) -> Trial:
+        return Trial(run.id, self._task.problem.columns.arguments(run.inputs))
+
     def _pending_run(self, trial: Trial | int) -> Run:
         number = trial.id if isinstance(trial, Trial) else trial
         run = self._ledger.runs.get(number)
         if run is None or run.imported:
             raise ValueError(f"This study has no trial {number!r}.")
-        if isinstance(trial, Trial) and trial.inputs != run.inputs:
-            raise ValueError(f"This study's trial {number} has other inputs: {run.inputs}.")
+        if isinstance(trial, Trial) and not _same(trial.inputs, own := self._trial(run).inputs):
+            raise ValueError(f"This study's trial {number} has other inputs: {own}.")
         if not run.is_pending:
             raise _told_twice(run)
         return run
@@ -188,6 +200,16 @@ class Study:
 
     def _log(self, step: Mapping[str, float]) -> None:
         self._ledger.log({key: x if key == "calls" else float(x) for key, x in step.items()})
+
+
+def _same(given: Mapping[str, Any], own: Mapping[str, Any]) -> bool:
+    """A field's last digits may differ between the process that asked and the one that tells."""
+    return given.keys() == own.keys() and all(
+        np.shape(given[name]) == x.shape and np.allclose(given[name], x, 0, 1e-5 * np.abs(x).max())
+        if isinstance(x, np.ndarray)
+        else given[name] == x
+        for name, x in own.items()
+    )
 
 
 def _told_twice(run: Run) -> ValueError:

@@ -1,7 +1,7 @@
 """Inputs that vary in space."""
 
 import hashlib
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -51,6 +51,10 @@ class RandomField:
             positive(length, "A RandomField's correlation_length")
         check_expansion(self.kernel, self.truncation, "RandomField")
         object.__setattr__(self, "points", points)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The expansion is large, and follows from the rest."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def geometry(self) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import stats
+from scipy.stats import qmc
 
 from tvbo.limits import check_limit
 from tvbo.problem import checks
@@ -189,16 +190,28 @@ class Inputs:
             count = len(field.expansion.amplitudes)
         except ValueError as error:
             raise ValueError(f"Input {name!r} cannot be expanded: {error}") from None
-        z, marginals = tensor([-5, -2, 0.5, 2, 5], CPU), [self.marginals[name]]
-        if name in self.functions:
-            shifted = {
-                n: float(self.marginals[n].from_normal(z)[3]) for n in self.given[name].parents
-            }
-            parts = (self.resolve(name, shifted | dict(design)) for design in self.corners())
-            marginals += [part.marginal(CPU, self.start) for part in parts]
+        parts = (self.resolve(name, values) for values in self._spread_of_arguments(name))
+        marginals = [part.marginal(CPU, self.start) for part in parts]
+        z = tensor(np.arange(-5.9, 6), CPU)
         quantiles = " ".join(f"{x:.7g}" for m in marginals for x in m.from_normal(z).tolist())
         digest = hashlib.sha256(f"{field.geometry} {count} {quantiles}".encode()).hexdigest()
         return [f"{name}[{i}]@{digest[:8]}" for i in range(count)]
+
+    def _spread_of_arguments(self, name: str) -> list[Design]:
+        """Some values of all that an input is a function of."""
+        if name not in self.functions:
+            return [{}]
+        spread = self.corners()
+        for shares in qmc.Halton(len(self.functions[name].names), scramble=False).random(8):
+            spread.append(
+                {
+                    key: np.interp(share, [0, 1], self.bounds[key]).item()
+                    if key in self.bounds
+                    else self.marginals[key].from_normal(tensor([5 * share - 2.5], CPU)).item()
+                    for key, share in zip(self.functions[name].names, shares, strict=True)
+                }
+            )
+        return spread
 
     def _check_kind(self, part: Input, parents: tuple[str, ...]) -> None:
         kind, typical = part.kind(self.start), self.given[part.name].kind(self.start)
