@@ -94,9 +94,125 @@ def test_problem(mistake, message):
         problem(**mistake)
 
 
+SOIL = tvbo.Choice({"clay": 0.7, "peat": 0.3})
+FIELD = tvbo.RandomField(UNIT, [0, 1, 2], 1.0)
+LIFE = {"time": (0, 1)}
+
+
+def frame(rows, index=PAIR):
+    return {"correlation": pd.DataFrame(rows, list(index), list(PAIR))}
+
+
+class Independence:
+    def hinv1(self, u):
+        return u[:, 1]
+
+
 @pytest.mark.parametrize(
     ("mistake", "message"),
     [
+        ({"load": [3.1, 2.7, 4.0]}, r"'load' is a sample.*tail.*gumbel_r.fit\(sample\)"),
+        ({"load": pd.Series([3.1, 2.7])}, "'load' is a sample"),
+        ({"load": stats.gaussian_kde([[0, 1, 3], [1, 0, 4]])}, "'load' is a gaussian_kde in 2"),
+        ({"load": stats.poisson}, "'load' is a family"),
+        ({"load": stats.poisson(-1)}, "'load' has invalid parameters"),
+        ({"load": stats.randint(0, 10**9)}, "'load' takes more than 1,000,000 values"),
+        ({"load": tvbo.Accumulated(SOIL), **LIFE}, "'load' cannot accumulate labels"),
+        ({"load": tvbo.Accumulated(FIELD), **LIFE}, "'load' cannot accumulate a field"),
+        ({"load": lambda load: UNIT}, "circle: 'load' is given 'load'"),
+        (
+            {"load": lambda x: UNIT, "strength": lambda load: UNIT}
+            | {"more": {"x": lambda strength: UNIT}},
+            "circle: 'load' is given 'x' is given 'strength' is given 'load'",
+        ),
+        ({"load": lambda strenght: UNIT}, "'load'.*Did you mean 'strength'"),
+        ({"load": lambda t: UNIT, **LIFE}, "'load' is a function of 't'"),
+        (
+            {"load": lambda strength: tvbo.lognormal(3 + strength, cov=0.1)},
+            "'load' has no distribution at strength = -7.*must be positive",
+        ),
+        (
+            {"load": lambda strength: stats.norm(0, 3 + strength)},
+            "'load' has no distribution at strength = -7.*invalid parameters",
+        ),
+        (
+            {"load": lambda strength: {"clay": UNIT}[strength], "strength": SOIL},
+            "'load' has no distribution at strength = 'peat'",
+        ),
+        (
+            {"load": lambda strength, x: stats.norm(math.hypot(strength, x)), "more": {"x": UNIT}},
+            "'load' must take arrays of strength and x",
+        ),
+        ({"load": lambda strength: stats.poisson(math.exp(strength))}, "'load' must take an array"),
+        (
+            {"load": lambda strength: tvbo.Choice({strength: 1}), "strength": SOIL},
+            "'load' changes its labels or their order with 'strength'",
+        ),
+        (
+            {"load": tvbo.PulseProcess(lambda t: tvbo.Choice({t: 1}), 0.5), **LIFE},
+            "'load' changes its labels or their order with time",
+        ),
+        (
+            {"load": lambda strength, x: UNIT, "strength": PROCESS, **LIFE}
+            | {"more": {"x": tvbo.PulseProcess(UNIT, 1)}},
+            "'load' follows 'strength' and 'x', which change at different rates",
+        ),
+        (
+            {"load": lambda strength: UNIT, "strength": FIELD},
+            "'load'.*'strength', which is a field",
+        ),
+        ({"load": tvbo.RandomField(stats.poisson(3), [0], 1)}, "'load'.*continuous marginal"),
+        (
+            {"load": lambda d: tvbo.RandomField(UNIT, [0, 1], 2 + d), "design": BOX},
+            "'load' changes its points, correlation length or kernel with the design",
+        ),
+        (
+            {
+                "load": tvbo.RandomField(
+                    UNIT, np.linspace(0, 5, 50), 1, kernel=lambda r: 1.0 * (r < 1)
+                )
+            },
+            "'load' cannot be expanded.*not positive definite",
+        ),
+        ({"load": SOIL, "correlation": {PAIR: 0.5}}, "'load' cannot be correlated: it is a Choice"),
+        ({"load": FIELD, "correlation": {PAIR: 0.5}}, "'load' cannot be correlated: it is a field"),
+        ({"load": 3, "correlation": {PAIR: 0.5}}, "'load' cannot be correlated: it is not random"),
+        ({"load": lambda strength: UNIT, "correlation": {PAIR: 0.5}}, "'load'.*function of other"),
+        (frame([[1, 0.5], [0.4, 1]]), "'load' and 'strength' is 0.5 on one side"),
+        (frame([[4, 0.5], [0.5, 1]]), "'load' with itself must be 1.*covariance"),
+        (frame([[1, None], [None, 1]]), "'load' and 'strength' must be a finite number"),
+        (frame(np.eye(2), index=[0, 1]), "must name the same inputs"),
+        (
+            {"model": None, "load": stats.expon(), "strength": stats.expon()}
+            | {"more": {"x": stats.expon()}}
+            | {"correlation": dict.fromkeys([PAIR, ("load", "x"), ("strength", "x")], -0.49)},
+            "'load', 'strength', 'x' are consistent, but Nataf",
+        ),
+        ({"copula": {PAIR: "gumbel"}}, "'load', 'strength' must be a Bicop"),
+        ({"copula": {"load": Independence()}}, "must map tuples"),
+        ({"copula": {PAIR: Independence()}, "correlation": {PAIR: 0.5}}, "'load' is in a copula"),
+        (
+            {"model": None, "more": {"x": UNIT}, "copula": {(*PAIR, "x"): Independence()}},
+            "has 2 dimensions, but joins 3",
+        ),
+    ],
+)
+def test_kinds_of_input(mistake, message):
+    with REFUSED(match=message):
+        tvbo.Study(problem(**mistake))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: tvbo.Choice(["a", "b"]), "probabilities by label"),
+        (lambda: tvbo.Choice({"a": 0.5, "b": 0.4}), "'a', 'b' must sum to 1, not 0.9"),
+        (lambda: tvbo.Choice({"a": -0.5, "b": 1.5}), "probability of 'a'"),
+        (lambda: tvbo.Choice({(1, 2): 1}), "labels must be text or numbers"),
+        (lambda: tvbo.RandomField(UNIT, np.zeros((2, 9)), 1), r"row for each point.*\(2, 9\)"),
+        (lambda: tvbo.RandomField(UNIT, [0, math.nan], 1), "points must be finite"),
+        (lambda: tvbo.RandomField(UNIT, np.arange(100_001), 1), "100,000 points of a field"),
+        (lambda: tvbo.RandomField(UNIT, [0, 1], [1, 2]), "one for each of its 1 axes"),
         (lambda: tvbo.normal(1), "exactly one of"),
         (lambda: tvbo.gumbel(1, std=1, cov=1), "exactly one of"),
         (lambda: tvbo.normal(0, cov=0.1), "Pass std="),

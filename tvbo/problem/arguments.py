@@ -120,22 +120,33 @@ class ArgumentSpace:
                     values = latent.values(draw, design)
                     low.append(torch.stack([values[name].min() for name in self.names]))
                     high.append(torch.stack([values[name].max() for name in self.names]))
-        return torch.stack(low).amin(0), torch.stack(high).amax(0)
+        lowest, highest = torch.stack(low).amin(0), torch.stack(high).amax(0)
+        for column, name in enumerate(self.names):
+            if name in latent.inputs.labels:
+                lowest[column], highest[column] = 0, len(latent.inputs.labels[name]) - 1
+        return lowest, highest
 
 
 def _extreme_scores(latent: LatentSpace) -> Tensor:
     """Scores at which the inputs come near the ends of their ranges."""
     names, inputs = [*latent.variables, *latent.processes], latent.inputs
     axes = torch.eye(len(names), dtype=torch.float64, device=latent.device)
-    # A rare value apart from the rest may lie far out, and yet decide the answer.
-    reach = [SPREAD if name not in inputs.broken else RESOLVED for name in names]
-    axes = axes * tensor(reach, latent.device)
-    rows = [axes, -axes, axes.new_zeros(1, len(names))]
-    for child, parents in inputs.parents.items():
-        for parent in set(parents).intersection(names) if child in names else ():
-            own, other = axes[names.index(child)], axes[names.index(parent)]
-            rows += [torch.stack([own + other, own - other]) * sign * 0.5**0.5 for sign in (1, -1)]
-    return torch.cat(rows)
+    rows = {
+        name: SPREAD * torch.stack([axis, -axis]) for name, axis in zip(names, axes, strict=True)
+    }
+    for name, marginal in inputs.broken.items():
+        # A rare value apart from the rest may lie far out, and yet decide the answer.
+        inner = marginal.pieces().mean(1).tolist() if name in inputs.labels else []
+        scores = tensor([RESOLVED, -RESOLVED, *inner], latent.device)
+        rows[name] = scores[:, None] * axes[names.index(name)]
+    together = [
+        (rows[child][:, None] + rows[parent]).flatten(end_dim=1)
+        * (1.0 if parent in inputs.broken else 0.5**0.5)
+        for child, parents in inputs.parents.items()
+        for parent in parents
+        if child in rows and parent in rows
+    ]
+    return torch.cat([*rows.values(), axes.new_zeros(1, len(names)), *together])
 
 
 def _one_marginal(name: str, latent: LatentSpace, designs: Sequence[Design]) -> Marginal | None:

@@ -192,6 +192,10 @@ class LatentSpace:
         once runs have been spent."""
         stream = RandomStream(0, self.device)
         scores = RESOLVED * (3 * stream.uniform(_TRIALS, self.score_dim) - 1.5).clamp(-1, 1)
+        for column, name in enumerate([*self.variables, *self.processes]):
+            if name in self.inputs.labels:  # each label, however rare
+                middles = self.inputs.broken[name].pieces().mean(1).to(self.device)
+                scores[:, column] = middles[stream.integers(len(middles), _TRIALS)]
         instants = torch.full((_TRIALS,), self.instants - 1, device=self.device)
         for u in self.lift(scores, instants).split(self.block):
             draw = self.draw(u)

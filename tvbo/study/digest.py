@@ -16,6 +16,8 @@ from tvbo.storage.run import Run
 from tvbo.study.ledger import Ledger
 from tvbo.tensors import tensor
 
+_BELOW_ZERO = 0.01  # of a usual margin: well above a surrogate's rounding, and no visible kink
+
 
 def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Observations:
     arguments = task.space.names
@@ -32,9 +34,12 @@ def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Observation
         runs = _with_errors_as_failures(runs, names)
     worked = _without_repeats([run for run in runs if run.outputs], arguments, names)
     errors = [run.error for run in runs if run.error]
+    outputs = {name: tensor(_column(worked, name), task.device) for name in names}
+    if task.latent.inputs.broken and isinstance(task.problem, Problem):
+        outputs = {name: _with_zeros_as_failures(y) for name, y in outputs.items()}
     return Observations(
         points=points(worked),
-        outputs={name: tensor(_column(worked, name), task.device) for name in names},
+        outputs=outputs,
         notes=[ledger.note_of(run) for run in worked],
         failed=points([run for run in runs if run.error]),
         pending=points([run for run in runs if run.is_pending]),
@@ -57,6 +62,12 @@ def _with_errors_as_failures(runs: Sequence[Run], modes: Sequence[str]) -> list[
         else run
         for run in runs
     ]
+
+
+def _with_zeros_as_failures(margins: Tensor) -> Tensor:
+    """With discrete inputs, a margin of exactly zero has a probability. It is a failure, but a
+    surrogate through it could not tell its sign."""
+    return margins.where(margins != 0, -_BELOW_ZERO * margins.abs().mean())
 
 
 def _without_repeats(
