@@ -1,5 +1,6 @@
 """From a study's runs to the observations that its method reads."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +17,7 @@ from tvbo.storage.run import Run
 from tvbo.study.ledger import Ledger
 from tvbo.tensors import tensor
 
-_BELOW_ZERO = 0.01  # of a usual margin: well above a surrogate's rounding, and no visible kink
+_BELOW_ZERO = 1e-3  # of a usual margin: above a surrogate's rounding, and below the tolerance
 
 
 def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Observations:
@@ -66,8 +67,11 @@ def _with_errors_as_failures(runs: Sequence[Run], modes: Sequence[str]) -> list[
 
 def _with_zeros_as_failures(margins: Tensor) -> Tensor:
     """With discrete inputs, a margin of exactly zero has a probability. It is a failure, but a
-    surrogate through it could not tell its sign."""
-    return margins.where(margins != 0, -_BELOW_ZERO * margins.abs().mean())
+    surrogate through it could not tell its sign. So all are lowered a little, and keep theirs."""
+    if margins.all():
+        return margins
+    least_safe = margins.where(margins > 0, math.inf).min()
+    return margins - (_BELOW_ZERO * margins.abs().mean()).minimum(least_safe / 2)
 
 
 def _without_repeats(
