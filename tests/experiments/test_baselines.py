@@ -128,7 +128,8 @@ def test_first_order_designs_are_the_published_ones(method):
     assert record["design"] == pytest.approx({"d1": 2.46, "d2": 29.60}, abs=0.06)
 
 
-def test_the_true_cost_of_an_optimum_is_its_reference():
+def test_the_true_cost_of_an_optimum_is_its_reference(monkeypatch):
+    monkeypatch.setattr("tvbo.comparison.truth.PF_TOLERANCE", 0.1)  # the cost must refine it
     benchmark = load("beam-fixed")
     cost, probabilities = true_cost(benchmark, benchmark.reference.design, FULL)
     assert cost == pytest.approx(benchmark.reference.cost, rel=0.005)
