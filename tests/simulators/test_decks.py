@@ -108,3 +108,16 @@ def test_a_near_field_is_warned_of(near):
 @pytest.mark.filterwarnings("error")
 def test_other_braces_are_not_warned_of():
     assert tvbo.Command(["awk", "{ print }"], {"deck": "{x:fit8} {color:red} {{E:F10.3}}"}).fields
+
+
+@pytest.mark.parametrize("method", ["u"])
+def test_methods_that_pick_from_a_population_know_their_rounded_runs(method):
+    def margin(r, s, t):
+        return r - s * (1 + 0.3 * np.sin(t))
+
+    margin.fields = tvbo.Command(["true", "{r:.2f} {s:.2f} {t:.2f}"]).fields
+    inputs = {"r": stats.norm(3.5, 0.5), "s": stats.norm(2, 0.4)}
+    problem = tvbo.Problem(margin, inputs, time=np.linspace(0, np.pi, 7))
+    result = tvbo.failure_probability(problem, method=method, seed=0, tolerance=0.2, max_calls=60)
+    assert result.converged, result.reason
+    assert result.pf == pytest.approx(stats.norm.sf(0.9 / np.hypot(0.5, 0.52)), rel=0.15)

@@ -98,10 +98,13 @@ class Ledger:
             asked = dict(zip(self._arguments, request.point.tolist(), strict=True))
             possible = self._task.problem.columns.possible(asked)
             point = self._rounding.as_read(list(possible.values()))
+            note, wanted = dict(request.note), request.point.tolist()
+            if list(point) != wanted:
+                note["unrounded"] = wanted  # or the method would ask for it again
             if point in known:
-                self.spared[point] = request.note
+                self.spared[point] = note
             else:
-                note = {**request.note, "subject": self.subject} if self.store else request.note
+                note |= {"subject": self.subject} if self.store else {}
                 new[point] = Run(0, dict(zip(self._arguments, point, strict=True)), note)
         return self._add(list(new.values()))
 
