@@ -23,6 +23,8 @@ from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.tensors import RandomStream
 
+_INSTANTS_FOR_A_GPU = 50  # or states; docs/limits.md has the model behind it
+
 
 @dataclass(frozen=True)
 class Request:
@@ -87,6 +89,11 @@ class Task:
     def refine_time(self) -> None:
         self._refinement += 1
         self.latent = self.problem.latent_space(self.device, self.tolerance, self._refinement)
+
+
+def gpu_pays(problem: Problem | SpectralProblem, tolerance: float) -> bool:
+    """Whether a study's tensors are large enough to repay a launch for each operation."""
+    return problem.latent_space(torch.device("cpu"), tolerance).instants >= _INSTANTS_FOR_A_GPU
 
 
 def finish_pending(task: Task, conclude: Callable[[], Result]) -> Generator[Step, None, bool]:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import torch
 
+from tvbo.learning.surrogates import public_model
 from tvbo.learning.task import Learning, Step, Task
 from tvbo.notices import NotConvergedWarning, warn
-from tvbo.results.result import Result
+from tvbo.results.result import Deferred, Result
 from tvbo.simulators.faults import is_simulators_fault
 from tvbo.storage.answers import Answer, recall, remember
 from tvbo.storage.run import Run
@@ -95,6 +97,12 @@ class Learner:
             return self._completed(Result(pf=math.nan, interval=(0.0, 1.0), reason=reason))
         return self._completed(replace(self._step.conclude(), converged=False, reason=reason))
 
+    def surrogate(self) -> Deferred:
+        """The model of the runs as they stand. It is fitted only if it is wanted and is missing."""
+        self._show_observations()
+        task = self._task
+        return Deferred(partial(public_model, task, task.observed, task.predictors))
+
     @property
     def _calls_left(self) -> int:
         return self._budget - len(self._ledger.asked)
@@ -173,6 +181,7 @@ class Learner:
             method=self._options.method.name,
             runs=self._ledger.table(),
             history=list(self._ledger.history),
+            surrogate_source=self.surrogate(),
             model_changes=self._model_changes,
         )
 

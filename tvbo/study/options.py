@@ -1,9 +1,14 @@
 """The options that `Study`, `failure_probability` and `optimize` share."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from functools import wraps
 from os import PathLike
-from typing import Any
+from typing import Any, Literal, ParamSpec, TypeVar
+
+from botorch.models.model import Model
+from torch import Tensor
 
 from tvbo import methods
 from tvbo.learning.task import Method
@@ -13,30 +18,44 @@ from tvbo.problem import checks
 METHODS: dict[str, type[Method]] = {
     method.name: method for method in (getattr(methods, name) for name in methods.__all__)
 }
+OnError = Literal["skip", "failure", "raise"]
+Surrogate = Callable[[Tensor, Tensor], Model]
+_P, _R = ParamSpec("_P"), TypeVar("_R")
 
 
-@dataclass(frozen=True, kw_only=True)
+def suggesting_options(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """A misspelt keyword gets a suggestion, which Python gives only from version 3.13."""
+    known = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @wraps(function)
+    def checked(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        for name in kwargs.keys() - known:
+            raise TypeError(f"Unknown option {name!r}. {checks.suggest(name, known)}")
+        return function(*args, **kwargs)
+
+    return checked
+
+
+@dataclass(frozen=True)
 class Options:
-    method: Any = "auto"
-    tolerance: float = 0.05
-    max_calls: int | None = None
-    batch: int = 1
-    executor: Any = None
-    store: str | PathLike[str] | None = None
-    data: Any = None
-    on_error: str = "skip"
-    surrogate: Callable[..., Any] | None = None
-    seed: int | None = None
-    device: Any = None
-    progress: bool | None = None
+    """`failure_probability` describes them, and has their defaults."""
+
+    method: Any
+    tolerance: float
+    max_calls: int | None
+    batch: int
+    executor: Any
+    store: str | PathLike[str] | None
+    data: Any
+    on_error: OnError
+    surrogate: Surrogate | None
+    seed: int | None
+    device: Any
+    progress: bool | None
 
     @classmethod
-    def read(cls, given: Mapping[str, Any]) -> "Options":
-        known = [field.name for field in fields(cls)]
-        for name in given:
-            if name not in known:
-                raise TypeError(f"Unknown option {name!r}. {checks.suggest(name, known)}")
-        return cls(**given)
+    def among(cls, arguments: Mapping[str, Any]) -> "Options":
+        return cls(*(arguments[field.name] for field in fields(cls)))
 
     def __post_init__(self) -> None:
         if not isinstance(self.method, Method):

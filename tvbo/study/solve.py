@@ -1,42 +1,59 @@
 """The two questions, answered in one call each."""
 
 from collections.abc import Callable
+from os import PathLike
 from typing import Any
 
+import torch
+
+from tvbo.learning.task import Method
 from tvbo.problem import Problem, SpectralProblem
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.study.driver import DrivenStudy
-from tvbo.study.options import Options
+from tvbo.study.options import OnError, Surrogate, suggesting_options
 
 
+@suggesting_options
 def failure_probability(
-    problem: Problem | SpectralProblem, *, at: Design | None = None, **options: Any
+    problem: Problem | SpectralProblem,
+    *,
+    at: Design | None = None,
+    method: str | Method = "auto",
+    tolerance: float = 0.05,
+    max_calls: int | None = None,
+    batch: int = 1,
+    executor: Any = None,
+    store: str | PathLike[str] | None = None,
+    data: Any = None,
+    on_error: OnError = "skip",
+    surrogate: Surrogate | None = None,
+    seed: int | None = None,
+    device: str | torch.device | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """The probability of failure, over the whole life if the problem has one.
 
     Args:
         problem: What to assess.
         at: The design, as a dict, if the problem has design variables.
-
-    Other Args:
-        method (str | Method): `"auto"`, a published method by name, or one of `tvbo.methods`.
-        tolerance (float): The relative half-width wanted of the 95 % interval; 0.05 by default.
-        max_calls (int): The budget of simulator runs.
-        batch (int): How many runs are in flight at once.
-        executor (Executor): A `concurrent.futures.Executor` or a Dask `Client` to run them on.
-        store (str): A file that keeps every run. The same call again resumes.
-        data (dict): Earlier runs: a DataFrame, a dict of columns, or a result's `runs`.
-        on_error (str): `"skip"`, `"failure"` or `"raise"`, for a run that raises or returns NaN.
-        surrogate (Callable): A function `(X, Y)` that returns a fitted BoTorch model.
-        seed (int): Makes the study repeatable.
-        device (str): Where tensors live; by default CUDA, where there is one.
-        progress (bool): By default shown on a terminal or in a notebook.
+        method: `"auto"`, a published method by name, or one of `tvbo.methods`.
+        tolerance: The relative half-width wanted of the 95 % interval.
+        max_calls: The budget of simulator runs.
+        batch: How many runs are in flight at once.
+        executor: A `concurrent.futures.Executor` or a Dask `Client` to run them on.
+        store: A file that keeps every run. The same call again resumes.
+        data: Earlier runs: a DataFrame, a dict of columns, or a result's `runs`.
+        on_error: `"skip"`, `"failure"` or `"raise"`, for a run that raises or returns NaN.
+        surrogate: A function `(X, Y)` that returns a fitted BoTorch model.
+        seed: Makes the study repeatable.
+        device: Where tensors live; by default a GPU, if there is one and it should pay.
+        progress: By default shown on a terminal or in a notebook.
     """
-    _check_runnable(problem, options)
-    return DrivenStudy(problem, at=at, **options).run()
+    return _solve(**locals())
 
 
+@suggesting_options
 def optimize(
     problem: Problem | SpectralProblem,
     cost: Callable[..., float],
@@ -47,7 +64,18 @@ def optimize(
     charge: str = "first-failure",
     max_pf: Any = None,
     start: Design | None = None,
-    **options: Any,
+    method: str | Method = "auto",
+    tolerance: float = 0.05,
+    max_calls: int | None = None,
+    batch: int = 1,
+    executor: Any = None,
+    store: str | PathLike[str] | None = None,
+    data: Any = None,
+    on_error: OnError = "skip",
+    surrogate: Surrogate | None = None,
+    seed: int | None = None,
+    device: str | torch.device | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """The design with the least total cost, among those that meet `max_pf`.
 
@@ -64,26 +92,15 @@ def optimize(
         max_pf: A bound on the system's probability (on each constraint of a `SpectralProblem`),
             or a dict of bounds by mode.
         start: The design to start from; by default the middle of the bounds.
-        **options: As for `failure_probability`.
+
+    The other arguments are those of `failure_probability`.
     """
-    _check_runnable(problem, options)
     if cost is None:
         raise TypeError("cost must be a function of the design variables, not None.")
-    study = DrivenStudy(
-        problem,
-        cost=cost,
-        failure_cost=failure_cost,
-        discount_rate=discount_rate,
-        period=period,
-        charge=charge,
-        max_pf=max_pf,
-        start=start,
-        **options,
-    )
-    return study.run()
+    return _solve(**locals())
 
 
-def _check_runnable(problem: Any, options: dict[str, Any]) -> None:
-    Options.read(options)  # or `Study` would take a stray cost= or at= as its own
+def _solve(problem: Any, **arguments: Any) -> Result:
     if getattr(problem, "model", True) is None:
         raise ValueError("The problem has no model to run. Give it one, or use tvbo.Study.")
+    return DrivenStudy(problem, **arguments).run()

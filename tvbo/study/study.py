@@ -2,12 +2,16 @@
 
 import secrets
 from collections.abc import Callable, Mapping
+from os import PathLike
 from typing import Any
 
 import numpy as np
+import torch
+from botorch.models.model import Model
 
+from tvbo.learning.acquiring import try_parts
 from tvbo.learning.goal import Goal
-from tvbo.learning.task import Task
+from tvbo.learning.task import Method, Task, gpu_pays
 from tvbo.notices import NotConvergedWarning, warn
 from tvbo.problem import Problem, SpectralProblem, checks
 from tvbo.problem.inputs.joint import Design
@@ -18,7 +22,7 @@ from tvbo.storage.store import Store
 from tvbo.study.data import Data
 from tvbo.study.learner import Learner
 from tvbo.study.ledger import Ledger
-from tvbo.study.options import Options
+from tvbo.study.options import OnError, Options, Surrogate, suggesting_options
 from tvbo.study.outcomes import Judge
 from tvbo.study.provenance import Provenance
 from tvbo.study.rounding import Rounding
@@ -34,6 +38,7 @@ class Study:
     `store`, any process can carry on with it, at any time.
     """
 
+    @suggesting_options
     def __init__(
         self,
         problem: Problem | SpectralProblem,
@@ -46,11 +51,22 @@ class Study:
         charge: str = "first-failure",
         max_pf: Any = None,
         start: Design | None = None,
-        **options: Any,
+        method: str | Method = "auto",
+        tolerance: float = 0.05,
+        max_calls: int | None = None,
+        batch: int = 1,
+        executor: Any = None,
+        store: str | PathLike[str] | None = None,
+        data: Any = None,
+        on_error: OnError = "skip",
+        surrogate: Surrogate | None = None,
+        seed: int | None = None,
+        device: str | torch.device | None = None,
+        progress: bool | None = None,
     ) -> None:
         if not isinstance(problem, Problem | SpectralProblem):
             raise TypeError(f"Pass a tvbo.Problem or a tvbo.SpectralProblem, not {problem!r}.")
-        self._options = chosen = Options.read(options)
+        self._options = chosen = Options.among(locals())
         if cost is None:
             if not (failure_cost is None and max_pf is None and start is None):
                 raise ValueError(
@@ -63,11 +79,12 @@ class Study:
             goal = Goal(problem, cost, failure_cost, discount_rate, period, charge, max_pf)
             design = problem.checked_design(start or problem.joint_inputs.middle, "start")
         seed = secrets.randbits(32) if chosen.seed is None else int(chosen.seed)
-        device = choose_device(chosen.device)
+        device = choose_device(device, lambda: gpu_pays(problem, tolerance))
         self._task = task = Task(
             problem, design, goal, chosen.tolerance, chosen.batch, chosen.surrogate, seed, device
         )
         chosen.method.check(task)
+        try_parts(task, getattr(chosen.method, "acquisition", None))
         self._unchecked_data = data = None if chosen.data is None else Data(chosen.data, task)
         rounding = Rounding(task)
         self._ledger = Ledger(task, self._open_store(), rounding)
@@ -89,6 +106,12 @@ class Study:
         """Whether the study has its answer, or can do no more."""
         self._update()
         return self._learner.result is not None
+
+    @property
+    def surrogate(self) -> Model:
+        """The BoTorch model of the runs so far, as `Result.surrogate` describes it."""
+        self._update()
+        return self._learner.surrogate()()
 
     def ask(self, count: int = 1) -> list[Trial]:
         """Up to `count` new trials: fewer, or none, if the study must wait for pending ones."""
