@@ -10,6 +10,7 @@ NAMES = [
     "kroetz",
     "cousin",
     "suite",
+    "inputs",
     "batch",
     "speed",
     "resilience",
