@@ -1,11 +1,13 @@
 """The simulator's arguments as the inputs of a surrogate."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from tvbo.problem.field_views import Projection, projected
 from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import LatentSpace
 from tvbo.problem.marginals import Lognormal, Marginal, Normal
@@ -56,6 +58,9 @@ class ArgumentSpace:
         self._physical = tensor(physical, latent.device).T.contiguous().unbind()
         *self._scores, logarithmic = tensor(scores, latent.device).T.contiguous().unbind()
         self._logarithmic = logarithmic > 0 if any(line[2] for line in scores) else None
+        self._projections = _projections(
+            latent, [self.names[column] for column in varying], self.low
+        )
 
     @property
     def dim(self) -> int:
@@ -96,7 +101,8 @@ class ArgumentSpace:
         steps = torch.linspace(0, 1, 5, dtype=self.low.dtype, device=self.low.device)[:, None]
         line = torch.lerp(self.low, self.high, steps)
         bend = (self.scores(line).diff(n=2, dim=0)).abs().max()
-        return [self.scores, self.physical] if bend > 1e-3 else [self.scores]
+        views: list[View] = [self.scores, self.physical] if bend > 1e-3 else [self.scores]
+        return views + [partial(projected, self.scores, each) for each in self._projections]
 
     def holds(self, points: Tensor) -> Tensor:
         """Which points bear on this space: runs at another value of a constant do not."""
@@ -158,6 +164,16 @@ def _one_marginal(name: str, latent: LatentSpace, designs: Sequence[Design]) -> 
     marginal = latent.stationary_marginal(name, designs[0])
     varies = not (isinstance(marginal, Normal) and marginal.std == 0)
     return marginal if marginal is not None and marginal.is_continuous and varies else None
+
+
+def _projections(latent: LatentSpace, names: list[str], like: Tensor) -> list[list[Projection]]:
+    """Those of all fields: first of their values, then of their reciprocals."""
+    inputs = latent.inputs
+    first = {
+        name: names.index(terms[0]) for name, terms in inputs.terms.items() if terms[0] in names
+    }
+    both = ([Projection(inputs, n, power, i, like) for n, i in first.items()] for power in (1, -1))
+    return [each for each in both if any(projection.skew for projection in each)]
 
 
 def _stretching(low: float, high: float, amplitude: float) -> tuple[float, float]:

@@ -15,6 +15,7 @@ from tvbo.problem.inputs.kernels import Kernel, check_expansion, correlation_at
 _NODES = (256, 512, 1024, 2048)  # tried in turn, until they explain the field between them
 _CANDIDATES = 20_000  # of the points, for nodes
 _CHECKED = 2048  # points at which the explained variance is measured
+_LEAST_SAMPLED = 256
 _BLOCK = 2**20  # numbers to work on at once
 
 
@@ -98,6 +99,11 @@ class Expansion:
         for rows in _blocks(*self._modes.shape):
             scores[:, rows] = terms @ self._modes[rows].astype(float).T
         return scores
+
+    def sampled_modes(self) -> np.ndarray:
+        """`points × terms`, at enough of the points to tell the terms apart."""
+        count = max(_LEAST_SAMPLED, 3 * len(self.amplitudes))
+        return self._modes[np.argsort(_scattered(len(self._modes)))[:count]].astype(float)
 
     def terms(self, scores: np.ndarray) -> np.ndarray:
         """The terms that come nearest to these `runs × points` scores."""
