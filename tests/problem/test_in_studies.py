@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -94,6 +95,26 @@ def test_a_store_keeps_its_labels_but_not_their_probabilities(tmp_path):
     assert same_runs(tvbo.Study(likelier, store=tmp_path / "s.db").result().runs, runs)
     with pytest.raises(tvbo.StoreError, match="its runs have the labels"):
         tvbo.Study(mixed(soil=tvbo.Choice({"peat": 0.5, "clay": 0.5})), store=tmp_path / "s.db")
+
+
+@pytest.mark.skipif(not shutil.which("cat"), reason="needs cat")
+def test_a_deck_gets_labels_counts_and_arrays():
+    def read(folder):
+        first, *values = (folder / "stdout.txt").read_text().splitlines()
+        return margin(np.array(values, float), first[:6].strip(), int(first[6:]))
+
+    def problem(deck):
+        return tvbo.Problem(tvbo.Command(["cat", "deck"], {"deck": deck}, read), mixed().inputs)
+
+    runs = first_runs(problem("{soil:6}{trucks:3.0f}\n{c:.9e}\n")).runs
+    assert runs["margin"] == pytest.approx(first_runs(mixed()).runs["margin"], abs=1e-7)
+    for deck, message in {
+        "{soil:.1f} {trucks} {c}": "'clay' is text",
+        "{soil:4} {trucks} {c}": "=void is too wide",
+        "{soil} {trucks} {c:.0f}": "too few digits of the random field 'c'",
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            tvbo.Study(problem(deck))
 
 
 def test_points_between_runs_move_to_values_that_can_occur():

@@ -261,6 +261,25 @@ def test_copulas(seed):
             assert found == pytest.approx(exact, abs=4 * (exact / SAMPLES) ** 0.5)
 
 
+@pytest.mark.parametrize("power", [1, -1])
+def test_a_sum_over_a_field_is_linear_in_one_of_its_views(power):
+    x = np.linspace(0, 1, 100)
+    problem = tvbo.Problem(None, {"c": tvbo.RandomField(tvbo.lognormal(9, cov=0.3), x, 0.1)})
+    space = ArgumentSpace(["c"], problem.latent_space(CPU, 0.05), [{}])
+    terms = np.random.default_rng(0).normal(size=(300, space.dim))
+    fields = problem.columns.arrays(dict(zip(space.names, terms.T, strict=True)))["c"]
+    y = fields**power @ np.sin(np.pi * x)
+
+    def unexplained(view):
+        X = np.c_[view(torch.from_numpy(terms)).numpy(), np.ones(len(y))]
+        return np.std(y - X @ np.linalg.lstsq(X, y)[0]) / y.std()
+
+    assert unexplained(space.scores) > 0.1
+    assert min(map(unexplained, pickle.loads(pickle.dumps(space.views())))) < 0.005
+    point = torch.from_numpy(terms[:1]).requires_grad_()
+    assert torch.autograd.gradcheck(space.views()[-1], point)
+
+
 def test_views_have_gradients_and_survive_pickling(latent_of):
     inputs = {"a": stats.norm(-1), "b": tvbo.lognormal(2, cov=0.3), "c": tvbo.gumbel(5, cov=0.1)}
     inputs |= {"n": stats.poisson(3), "k": 4}

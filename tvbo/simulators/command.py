@@ -10,6 +10,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tvbo.notices import warn
 from tvbo.simulators.program import Program
 from tvbo.simulators.readers import STDERR, STDOUT, last_line, tail
@@ -36,7 +38,8 @@ class Command:
     full precision, which can take 24 characters. For a solver that reads fewer, give a format:
     `{load:.13e}` fits CalculiX's 20, `{load:fit10}` puts the most digits into exactly 10 columns,
     and `{load:nastran8}` does so in 8 with exponents as in `1.2345-6`. `{{load}}` gives the text
-    `{load}`. All other braces stay as they are.
+    `{load}`. All other braces stay as they are. A `Choice` is written as its label, and a
+    `RandomField` with one value on each line.
 
     Args:
         argv: The program and its arguments, run without a shell inside the run's folder. Give
@@ -78,7 +81,7 @@ class Command:
 
         texts = [*self._files.values(), *(arg for arg in self._argv if isinstance(arg, Template))]
         self.fields = [field for text in texts for field in text.fields]
-        self._first_calls: list[Mapping[str, float]] = []
+        self._first_calls: list[Mapping[str, Any]] = []
         names = dict.fromkeys(field.name for field in self.fields)
         self.__signature__ = inspect.Signature(
             [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in names]
@@ -92,7 +95,7 @@ class Command:
     def __repr__(self) -> str:
         return f"Command({[str(arg) for arg in self.argv]})"
 
-    def __call__(self, /, **values: float) -> Any:
+    def __call__(self, /, **values: Any) -> Any:
         self.__signature__.bind(**values)
         self._watch_rounding(values)
         files = {name: template.fill(values) for name, template in self._files.items()}
@@ -120,13 +123,16 @@ class Command:
         shutil.rmtree(folder, ignore_errors=True)  # a leftover file must not cost a good result
         return result
 
-    def _watch_rounding(self, values: Mapping[str, float]) -> None:
+    def _watch_rounding(self, values: Mapping[str, Any]) -> None:
         """A study checks the fields of its model, but not of a command that the model calls."""
         if len(self._first_calls) >= _WATCHED_CALLS:
             return
         self._first_calls.append(values)
         for field in self.fields if len(self._first_calls) >= _WATCHED_CALLS else ():
-            given = [float(call[field.name]) for call in self._first_calls]
+            given = [call[field.name] for call in self._first_calls]
+            if any(value is None or isinstance(value, str) for value in given):
+                continue
+            given = [float(np.ravel(value)[0]) for value in given]
             error = max(abs(field.as_read(value) - value) for value in given)
             if 0 < _COARSEST * (max(given) - min(given)) < error:
                 warn(

@@ -6,6 +6,9 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from tvbo.notices import warn
 from tvbo.simulators.numbers import fit_number, parse_number
@@ -44,8 +47,12 @@ class Field:
     def __str__(self) -> str:
         return f"{{{self.name}{':' * bool(self.spec)}{self.spec}}} in {self.place}"
 
-    def write(self, value: float) -> str:
-        text = self._format(float(value), self.spec)
+    def write(self, value: Any) -> str:
+        """A number, a label, or an array with one value on each line."""
+        if np.ndim(value):
+            return "\n".join(map(self.write, value))
+        is_label = value is None or isinstance(value, str)
+        text = self._label(str(value)) if is_label else self._format(float(value), self.spec)
         if self.width and len(text) > self.width:  # it would shift later columns
             raise TemplateError(f"{text} is too wide for the field {self}")
         return text
@@ -54,6 +61,11 @@ class Field:
         """The value that a solver reads from this field."""
         unpadded = re.sub(r"^.?[<>=^]", "", self.spec)
         return parse_number(self._format(float(value), unpadded))
+
+    def _label(self, text: str) -> str:
+        if not re.fullmatch(r"(.?[<>^])?\d*", self.spec):
+            raise TemplateError(f"the field {self} has a format for numbers, but {text!r} is text")
+        return format(text, self.spec)
 
     def _format(self, value: float, spec: str) -> str:
         if self.width and spec.startswith(("fit", "nastran")):
@@ -101,7 +113,7 @@ class Template:
             )
         return cls(re.sub(r"\r+\n|\r", "\n", source.removeprefix("\ufeff")), name)
 
-    def fill(self, values: Mapping[str, float]) -> str:
+    def fill(self, values: Mapping[str, Any]) -> str:
         return "".join(
             piece if isinstance(piece, str) else piece.write(values[piece.name])
             for piece in self._pieces

@@ -1,6 +1,9 @@
 """The digits that a deck's fields keep. A study learns from the values that the solver read."""
 
+import math
 from collections.abc import Sequence
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +16,8 @@ _SAMPLES = 256  # of each argument, spread evenly over about ±4 standard deviat
 # The middle half of those spans four deviations, so this allows steps of half a deviation.
 _COARSEST = 1 / 16
 _CONSTANT_ERROR = 5e-4  # relative: what four significant digits always achieve
+_ARRAYS = 32  # of the samples are made into whole random fields
+_ARRAY_ERROR = 0.005  # in standard deviations: more would show as noise in the margin
 
 
 class Rounding:
@@ -26,13 +31,21 @@ class Rounding:
         fields = [
             field
             for field in (listed if isinstance(listed, list | tuple) else ())
-            if isinstance(field, Field) and field.spec and field.name in space.names
+            if isinstance(field, Field) and field.spec and field.name in task.problem.arguments
         ]
         self._fields: dict[int, list[Field]] = {}  # by column
         if not fields:
             return
         samples = wide_plan(task, _SAMPLES, RandomStream(0, task.device)).cpu().numpy()
+        columns = task.problem.columns
         for field in fields:
+            if field.name in columns.labels:
+                _check_labels(field, columns.labels[field.name])
+                continue
+            if field.name in columns.fields:
+                table = dict(zip(space.names, samples[:_ARRAYS].T, strict=True))
+                _check_array(field, columns.arrays(table)[field.name])
+                continue
             column = space.names.index(field.name)
             low, high = float(space.low[column]), float(space.high[column])
             _check_width(field, [low, high, *samples[:, column]])
@@ -47,6 +60,26 @@ class Rounding:
             for field in fields:
                 values[column] = field.as_read(values[column])
         return tuple(values)
+
+
+def _check_labels(field: Field, labels: Sequence[Any]) -> None:
+    for label in labels:
+        text = field.write(label)
+        if isinstance(label, Real) and not math.isclose(
+            field.as_read(float(label)), label, rel_tol=_CONSTANT_ERROR
+        ):
+            raise TemplateError(f"The field {field} writes the label {label} as {text.strip()}.")
+
+
+def _check_array(field: Field, arrays: np.ndarray) -> None:
+    """A study knows a random field by its terms, so it cannot learn from the rounded values."""
+    values = np.quantile(arrays, np.linspace(0, 1, _SAMPLES))
+    _check_width(field, values.tolist())
+    if max(abs(field.as_read(value) - value) for value in values) > _ARRAY_ERROR * values.std():
+        raise TemplateError(
+            f"The field {field} keeps too few digits of the random field {field.name!r}. Give it "
+            f"more, or write {{{field.name}:fit{max(field.width or 0, 8)}}}."
+        )
 
 
 def _check_width(field: Field, values: Sequence[float]) -> None:
