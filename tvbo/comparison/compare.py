@@ -1,6 +1,8 @@
 """Every method on every problem, at every seed."""
 
+import inspect
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import fields
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -16,6 +18,7 @@ from tvbo.comparison.truth import goal_of
 from tvbo.notices import warn
 from tvbo.problem import checks
 from tvbo.study.options import Options
+from tvbo.study.solve import failure_probability
 from tvbo.tensors import choose_device
 
 Row = tuple[str, str]  # the labels of a problem and of a method
@@ -51,7 +54,7 @@ def compare(
     """
     for name in {"method", "seed"}.intersection(options):
         raise TypeError(f"compare takes {name}s=, not {name}=.")
-    Options.read(options | {"executor": executor})
+    _checked_options(executor=executor, **options)
     methods, problems = _labelled(methods, "method"), _labelled(problems, "problem")
     rows = {
         (problem, method): _measure(problems[problem], methods[method], options)
@@ -118,7 +121,15 @@ def _measure(problem: Any, method: Any, options: dict[str, Any]) -> Measure:
         )
     if callable(method):
         return partial(judge, problem, method)
-    return partial(judge, problem, Options(method=method).method, **options)
+    return partial(judge, problem, _checked_options(method=method).method, **options)
+
+
+def _checked_options(**options: Any) -> Options:
+    known = inspect.signature(failure_probability).parameters
+    usual = {field.name: known[field.name].default for field in fields(Options)}
+    for name in options.keys() - usual:
+        raise TypeError(f"Unknown option {name!r}. {checks.suggest(name, usual)}")
+    return Options(**usual | options)
 
 
 def _checked_benchmark(benchmark: Any) -> Benchmark:

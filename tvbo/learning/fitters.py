@@ -78,7 +78,7 @@ class ModelFitter:
             start = last.length_scale if last and len(y) % _COLD_EVERY else None
             last, self._fitted_on = Kriging(X, y, self._kernel, ordinary=True).fit(start), len(y)
         self._last = last
-        return last  # type: ignore[return-value]
+        return last
 
     def _users_model(self, X: Tensor, y: Tensor) -> Model:
         assert self._task.surrogate is not None

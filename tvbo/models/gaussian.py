@@ -81,10 +81,11 @@ class GaussianModel(Model, FantasizeMixin):
         **kwargs: Any,
     ) -> Any:
         """The posterior at `batch × q × d` points. Its covariance is built only if asked for."""
+        noise: Tensor | float = 0.0
         if isinstance(observation_noise, Tensor):
             noise = observation_noise[..., 0]
-        else:
-            noise = self.observation_variance if observation_noise else 0.0
+        elif observation_noise:
+            noise = self.observation_variance
         data = (self._checked(X), *self.train_inputs, self.train_targets)
         tracked = torch.is_grad_enabled() and any(x.requires_grad for x in data)
         moments = self.moments if tracked or self.batch_shape else self.predict

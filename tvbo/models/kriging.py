@@ -21,7 +21,7 @@ from tvbo.models.process import NUGGET, GaussianProcess
 from tvbo.tensors import TINY
 
 
-class Kriging(gpytorch.models.ExactGP, GaussianModel, GPyTorchModel):
+class Kriging(gpytorch.models.ExactGP, GaussianModel, GPyTorchModel):  # type: ignore[misc]
     """Kriging with a constant mean, which interpolates its data whatever their units.
 
     The GPyTorch modules (`mean_module`, `covar_module`, `likelihood`) hold the hyperparameters in
@@ -52,7 +52,7 @@ class Kriging(gpytorch.models.ExactGP, GaussianModel, GPyTorchModel):
         X, y = checked_data(X, Y)
         with X.device:  # GPyTorch makes its parameters on the default device
             likelihood = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=_in_logs())
-            super().__init__(X, y, likelihood)
+            gpytorch.models.ExactGP.__init__(self, X, y, likelihood)
             self.mean_module = gpytorch.means.ConstantMean()
             self.covar_module = _covariance_module(kernel, X.shape[-1])
         self.kernel, self.ordinary = kernel, ordinary
@@ -153,7 +153,7 @@ class Kriging(gpytorch.models.ExactGP, GaussianModel, GPyTorchModel):
                 None if self.ordinary else self.mean_module.constant.detach().double(),
                 variance,
                 noise,
-                earlier and earlier.extended(X[len(earlier.X) :], noise),
+                earlier.extended(X[len(earlier.X) :], noise) if earlier else None,
                 self.ordinary,
             )
             self._cache = key, process

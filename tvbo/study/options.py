@@ -20,7 +20,8 @@ METHODS: dict[str, type[Method]] = {
 }
 OnError = Literal["skip", "failure", "raise"]
 Surrogate = Callable[[Tensor, Tensor], Model]
-_P, _R = ParamSpec("_P"), TypeVar("_R")
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 def suggesting_options(function: Callable[_P, _R]) -> Callable[_P, _R]:
