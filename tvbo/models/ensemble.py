@@ -15,9 +15,9 @@ from tvbo.models.warping import Warp
 from tvbo.tensors import View
 
 _RECENT = 8  # so many of the latest runs test the error bars
-# Hyperparameters are kept until the runs have grown by this factor, or until a new one falls more
-# than so many standard deviations from its prediction.
-_REFIT, _SURPRISE = 1.1, 2.0
+# Hyperparameters are kept while the new runs are few, as a share of the runs and of the inputs,
+# and all fall within so many standard deviations of their predictions.
+_FEW_OF_RUNS, _FEW_OF_INPUTS, _SURPRISE = 0.1, 1 / 3, 1.5
 _MANY_RUNS = 200  # past this a member is dear, and differs little from the others
 
 
@@ -74,7 +74,8 @@ class KrigingEnsemble(GaussianModel):
         """
         earlier = start.members if start and start._kind == self._kind else None  # noqa: SLF001
         known = earlier.selection.runs if earlier else 0
-        if earlier and known < len(self.train_targets) < _REFIT * known:
+        runs, dim = self.train_inputs[0].shape
+        if earlier and 0 < runs - known < min(_FEW_OF_RUNS * known, _FEW_OF_INPUTS * dim):
             kept = _Members(self, self._views, earlier.selection, earlier.rows, earlier.theta)
             if kept.surprises[known:].max() < _SURPRISE**2:
                 self._members = kept

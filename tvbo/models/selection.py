@@ -114,8 +114,9 @@ class Selection:
         ends = [sum(weights[: i + 1]) / sum(weights) for i in range(len(rivals))]
         drawn = [rivals[sum(end < (slot + 0.5) / size for end in ends)] for slot in range(1, size)]
         rows = [rivals[0], *drawn]
-        # The same antithetic draws each time keep the estimates steady from run to run.
-        normals = RandomStream(0, self.theta.device).normal(size, self.theta.shape[1], 1)
+        # The same antithetic draws each time keep the estimates steady from run to run. They are
+        # ±1, since among so few one large normal draw would widen every interval.
+        normals = RandomStream(0, self.theta.device).normal(size, self.theta.shape[1], 1).sign()
         signs = tensor([[[(-1) ** slot * bool(slot)]] for slot in range(size)], normals.device)
         normals = signs * normals[[(slot + 1) // 2 for slot in range(size)]]
         root, failed = torch.linalg.cholesky_ex(self.information[rows], upper=True)
