@@ -9,6 +9,7 @@ NAMES = [
     "hu-du",
     "kroetz",
     "cousin",
+    "life",
     "suite",
     "inputs",
     "batch",

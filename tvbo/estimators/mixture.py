@@ -90,23 +90,11 @@ def fit_mixture(
     latent: LatentSpace, scores: Tensor, instants: Tensor, size: float, stream: RandomStream
 ) -> Mixture:
     """Fit to equally weighted failure points, whose effective number is `size`."""
-    most = 5 if latent.processes else 12
-    centres = _spread_out(scores, max(2, min(most, int(size / (2 * scores.shape[1])))), stream)
-    for _ in range(4):  # steps of EM, for normals of unit variance
-        membership = (scores @ centres.T - centres.square().sum(1) / 2).softmax(1) + 1e-12
-        sizes = membership.sum(0)
-        centres = membership.T @ scores / sizes[:, None]
-    if latent.processes:
-        # Each centre is about to be repeated many times, so near ones are merged.
-        twin = (torch.cdist(centres, centres) < _SAME_REGION).int().argmax(1)
-        membership = membership @ (twin[:, None] == twin.unique()).double()
-        sizes = membership.sum(0)
-        centres = membership.T @ scores / sizes[:, None]
-    count = len(latent.variables)
-    scatter = (scores[:, None, :count] - centres[:, :count]).square().sum(2) / max(count, 1)
-    scales = ((membership * scatter).sum(0) / sizes).clamp(1, 9).sqrt()
-    shares = sizes**0.7  # favours small regions, which are the ones that get lost
-    shares /= shares.sum()
+    merge, count = bool(latent.processes), len(latent.variables)
+    # With processes each centre is about to be repeated many times, so there are fewer of them.
+    centres, scales, shares, membership = clusters(
+        scores, count, size, 5 if merge else 12, merge, stream
+    )
     if not latent.processes:
         return Mixture(centres, scales, instants.new_zeros(len(centres)), shares)
 
@@ -128,6 +116,27 @@ def fit_mixture(
     which = torch.arange(len(centres), device=latent.device).repeat_interleave(copies)
     when = when.repeat(len(centres))
     return Mixture(latent.attainable(centres[which], when), scales[which], when, shares)
+
+
+def clusters(
+    scores: Tensor, variables: int, size: float, most: int, merge: bool, stream: RandomStream
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The centres, scales and shares of up to `most` normals, and each point's membership."""
+    centres = _spread_out(scores, max(2, min(most, int(size / (2 * scores.shape[1])))), stream)
+    for _ in range(4):  # steps of EM, for normals of unit variance
+        membership = (scores @ centres.T - centres.square().sum(1) / 2).softmax(1) + 1e-12
+        sizes = membership.sum(0)
+        centres = membership.T @ scores / sizes[:, None]
+    if merge:
+        twin = (torch.cdist(centres, centres) < _SAME_REGION).int().argmax(1)
+        membership = membership @ (twin[:, None] == twin.unique()).double()
+        sizes = membership.sum(0)
+        centres = membership.T @ scores / sizes[:, None]
+    offsets = scores[:, None, :variables] - centres[:, :variables]
+    scatter = offsets.square().sum(2) / max(variables, 1)
+    scales = ((membership * scatter).sum(0) / sizes).clamp(1, 9).sqrt()
+    shares = sizes**0.7  # favours small regions, which are the ones that get lost
+    return centres, scales, shares / shares.sum(), membership
 
 
 def _spread_out(points: Tensor, count: int, stream: RandomStream) -> Tensor:

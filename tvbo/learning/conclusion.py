@@ -1,20 +1,23 @@
 """The final, precise integration of a surrogate, and the result made from it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from tvbo.estimators.block_extremes import BlockExtremes
 from tvbo.estimators.integrand import Event, Population
 from tvbo.estimators.integration import Z95, Integrals, integrate
 from tvbo.estimators.passage import Passage
 from tvbo.estimators.surrogate_margins import SurrogateMargins
+from tvbo.learning.band import updated, with_curve
 from tvbo.learning.estimate import FLOOR, Estimate, Estimator, reported_events
+from tvbo.learning.life import LifeCurve
 from tvbo.learning.surrogates import Fitted
 from tvbo.learning.task import Task
-from tvbo.problem import Problem
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.tensors import TINY
@@ -32,6 +35,16 @@ class Assessment:
     upper: Tensor
     grid_error: Tensor  # the probability between the instants, which `pf` includes
     crash_region: Tensor  # the probability of the region where runs fail
+
+    @cached_property
+    def curve(self) -> LifeCurve:
+        """The system's, over the life and given any evidence."""
+        estimate, times = self.estimate, self.estimate.sampler.latent.times
+        if estimate.fitted.task.given:
+            return estimate.life.curve()
+        assert times is not None
+        pf = float(self.pf[estimate.events.index(None)])
+        return estimate.life.curve(pf) if pf > FLOOR else LifeCurve.empty(times)
 
     def shortfall(self, tolerance: float, scale: Tensor) -> str | None:
         """Why an interval is wider than `tolerance · scale`, if one is."""
@@ -76,8 +89,8 @@ def assess(estimate: Estimate, precision: float | Tensor) -> Assessment:
     found = integrate(estimate.sampler, limit_state.plug_in, precision / Z95, most, visit)
     unknown /= found.samples
 
-    continuous = isinstance(task.problem, Problem) and isinstance(task.problem.time, tuple)
-    missed = found.pf * (passage.grid_error if passage and continuous else 0)
+    on_grid = task.is_continuous and not isinstance(latent, BlockExtremes)
+    missed = found.pf * (passage.grid_error if passage and on_grid else 0)
     pf = (found.pf + missed).clamp(max=1)
     # The estimate's own pf is rough, so its error is carried over as a share of it.
     scale = torch.where(estimate.pf > 0, pf / estimate.pf, 1).clamp(0.5, 2)
@@ -96,6 +109,8 @@ def result_of(assessment: Assessment) -> Result:
     pf = dict(zip(estimate.events, assessment.pf.tolist(), strict=True))
     main = max(reported_events(task), key=lambda event: pf[event])
     row = estimate.events.index(main)
+    if task.given:
+        return _result_given(assessment, row)
     influence = assessment.integrals.influence[row]
     shares = (influence / influence.sum().clamp(min=TINY)).tolist()
     ranked = sorted(
@@ -111,14 +126,31 @@ def result_of(assessment: Assessment) -> Result:
     modes = list(estimate.fitted.predictors)
     pf |= {modes[0]: result.pf} if len(modes) == 1 else _other_modes(estimate, modes)
     first = (result.pf * passage.first_modes[row]).tolist()
-    curve = result.pf * passage.first_instants[row].cumsum(0).cpu().numpy()
-    return replace(
+    result = replace(
         result,
         pf_by_mode={mode: pf[mode] for mode in modes},
         pf_first_by_mode=dict(zip(modes, first, strict=True)),
-        times=latent.times,
-        pf_curve=None if latent.times is None else np.r_[curve[:-1].clip(max=result.pf), result.pf],
     )
+    if latent.times is None:
+        return result
+    return with_curve(result, assessment.curve, task.is_continuous)
+
+
+def _result_given(assessment: Assessment, row: int) -> Result:
+    """The probability after inspections. It comes from the curve, which is weighted by them."""
+    fitted, curve = assessment.estimate.fitted, assessment.curve
+    task, whole = fitted.task, assessment.pf[row].clamp(min=TINY)
+    result = updated(curve, float(assessment.grid_error[row] / whole))
+    if math.isnan(result.pf):
+        return result
+    (lower, upper), unknown = result.interval, float(assessment.crash_region[row])
+    result = replace(
+        result, interval=(max(lower - unknown, 0), min(max(upper + unknown, FLOOR), 1))
+    )
+    if len(fitted.predictors) == 1:
+        by_mode = dict.fromkeys(fitted.predictors, result.pf)
+        result = replace(result, pf_by_mode=by_mode, pf_first_by_mode=by_mode)
+    return result if task.latent.times is None else with_curve(result, curve, task.is_continuous)
 
 
 def conclude(fitted: Fitted, design: Design) -> Result:

@@ -6,12 +6,14 @@ from functools import cached_property
 
 from torch import Tensor
 
+from tvbo.estimators.block_extremes import BlockExtremes
 from tvbo.estimators.integrand import Event, Population
 from tvbo.estimators.passage import grid_error
 from tvbo.estimators.sampler import Sampler
 from tvbo.estimators.surrogate import SurrogateLimitState
 from tvbo.estimators.surrogate_margins import SurrogateMargins
 from tvbo.estimators.uncertainty import Uncertainty
+from tvbo.learning.life import Life
 from tvbo.learning.surrogates import Fitted
 from tvbo.learning.task import Task
 from tvbo.problem import Problem, SpectralProblem
@@ -37,6 +39,12 @@ class Estimate:
     @cached_property
     def interval(self) -> tuple[Tensor, Tensor]:
         return self.uncertainty.interval(self.sampler.stream)
+
+    @cached_property
+    def life(self) -> Life:
+        """The system's curve over time."""
+        assert isinstance(self.limit_state, SurrogateMargins)
+        return Life(self.fitted, self.limit_state, self.population, self.events.index(None))
 
     @property
     def half_widths(self) -> Tensor:
@@ -68,12 +76,17 @@ class Estimator:
             )
         limit_state = fitted.limit_state(self.sampler, design, self.events)
         population = self.sampler.adapt(limit_state.predictive, size * effort)
-        doubt = limit_state.uncertainty(population, task.stream, task.observed.crash_region)
-        return Estimate(fitted, design, self.events, self.sampler, limit_state, population, doubt)
+        error = limit_state.uncertainty(population, task.stream, task.observed.crash_region)
+        return Estimate(fitted, design, self.events, self.sampler, limit_state, population, error)
 
     def on_fine_grid(self, estimate: Estimate) -> Estimate:
         """The estimate again on a finer grid, if failures slip between this one's instants."""
         task, limit_state = self.task, estimate.limit_state
+        if isinstance(task.latent, BlockExtremes) and isinstance(limit_state, SurrogateMargins):
+            if task.latent.suits(limit_state.plug_in, estimate.population):
+                return estimate
+            task.refine_time()
+            return self(estimate.fitted, estimate.design)
         # A process's peaks fall anywhere between instants, so their loss can be extrapolated.
         allowed = task.tolerance * (0.7 if task.latent.processes else 0.1)
         while (

@@ -61,7 +61,9 @@ class Fitted:
 
     def margin(self, points: Tensor) -> Tensor:
         """The system's margin at each point, by the mean, and in `units`."""
-        margins = torch.stack([predictor.mean(points) for predictor in self.predictors.values()], 1)
+        margins = torch.stack(
+            [predictor.mean(points) for predictor in self.predictors.values()], -1
+        )
         return self.system.margin(margins / self.units)
 
     def observed_margins(self) -> Tensor:

@@ -14,6 +14,8 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from tvbo.estimators.block_extremes import BlockExtremes
+from tvbo.estimators.evidence import Given
 from tvbo.learning.goal import Goal
 from tvbo.learning.observations import Observations
 from tvbo.models.predictor import ModelPredictor
@@ -58,6 +60,7 @@ class Task:
     surrogate: Callable[[Tensor, Tensor], Model] | None
     seed: int
     device: torch.device
+    given: Given = ()
     observed: Observations = field(init=False)
     stream: RandomStream = field(init=False)
 
@@ -75,6 +78,11 @@ class Task:
         return [self.design] if self.goal is None else self.latent.inputs.corners()
 
     @property
+    def is_continuous(self) -> bool:
+        """Whether failure counts at any time in a span, and not only at given instants."""
+        return isinstance(self.problem, Problem) and isinstance(self.problem.time, tuple)
+
+    @property
     def sampling_tolerance(self) -> float:
         """The part of the tolerance left to sampling error: more, where samples are whole paths."""
         if not self.latent.processes:
@@ -87,6 +95,9 @@ class Task:
         return (0.89 * self.tolerance**2 - self.sampling_tolerance**2) ** 0.5
 
     def refine_time(self) -> None:
+        if isinstance(self.latent, BlockExtremes):
+            self.latent = self.latent.whole
+            return
         self._refinement += 1
         self.latent = self.problem.latent_space(self.device, self.tolerance, self._refinement)
 

@@ -20,6 +20,10 @@ class ResultFields:
     importance: dict[str, float] = field(default_factory=dict)
     times: np.ndarray | None = None
     pf_curve: np.ndarray | None = None
+    pf_curve_interval: tuple[np.ndarray, np.ndarray] | None = None
+    # The 95 % errors of the curve's steps: a relative one that neighbours share, and their own.
+    step_errors: tuple[np.ndarray, np.ndarray] | None = None
+    continuous_time: bool = False
     design: dict[str, float] | None = None
     cost: float | None = None
     cost_interval: tuple[float, float] | None = None

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tvbo.results import lifetime
 from tvbo.results.fields import ResultFields
 from tvbo.results.summary import summarize
 
@@ -53,6 +54,7 @@ class Result(ResultFields):
         importance: Each random input's share of the influence on failure, largest first.
         times: The instants of `pf_curve`.
         pf_curve: The probability of having failed by each of them.
+        pf_curve_interval: The lower and the upper end of its 95 % band.
         design: The best design, from `optimize`.
         cost: Its total cost.
         cost_interval: The 95 % interval of that.
@@ -77,6 +79,25 @@ class Result(ResultFields):
         if self.surrogate_source is None:
             raise ValueError("This result has no surrogate. Solve again, with data=result.runs.")
         return self.surrogate_source()
+
+    def hazard(self, period: float = 1.0) -> np.ndarray:
+        """Each period's probability of failure, given survival to its start.
+
+        The first period starts with the first instant. But where the problem's instants are one
+        period apart, each closes a period of its own. The last period may be cut short.
+        """
+        return lifetime.hazard(self, period)
+
+    def hazard_interval(self, period: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper end of the 95 % band of `hazard`."""
+        return lifetime.hazard_interval(self, period)
+
+    def life(
+        self, *, max_pf: float | None = None, max_hazard: float | None = None, period: float = 1.0
+    ) -> float:
+        """The time at which the curve reaches `max_pf`, or at which the first period starts whose
+        hazard is over `max_hazard`. It is `math.inf` if neither happens in the problem's time."""
+        return lifetime.life(self, max_pf, max_hazard, period)
 
     def plot(self, path: "str | PathLike[str] | None" = None) -> "Figure":
         """Draw the convergence, and the curve and the cost landscape where there are any.
@@ -103,6 +124,8 @@ def result_from_dict(data: dict[str, Any]) -> Result:
     known = {name: _with_nan(data[name]) for name in given}
     arrays = {name: np.array(known[name]) for name in ("times", "pf_curve") if name in known}
     pairs = {name: tuple(known[name]) for name in ("interval", "cost_interval") if name in known}
+    for name in known.keys() & {"pf_curve_interval", "step_errors"}:
+        pairs[name] = tuple(np.array(known[name]))
     values: dict[str, Any] = {"pf": math.nan} | known | arrays | pairs
     return Result(**values)
 

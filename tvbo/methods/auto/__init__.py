@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from tvbo.estimators.block_extremes import in_blocks
 from tvbo.learning.acquiring import Acquisition
 from tvbo.learning.initial import first_runs
 from tvbo.learning.task import Learning, Method, Task
@@ -39,6 +40,8 @@ class Auto(Method):
     def learn(self, task: Task) -> Learning:
         usual = task.space.dim + 4 if task.goal is None else 3 * task.space.dim
         yield from first_runs(task, self.initial_runs or max(_LEAST_INITIAL_RUNS, usual))
+        if task.is_continuous:
+            task.latent = in_blocks(task.latent)
         if task.goal is None:
             return (yield from learn_probability(task, self.acquisition))
         return (yield from Optimization(task, task.goal, self.acquisition).run())

@@ -12,6 +12,7 @@ from tvbo.learning.estimate import FLOOR, Estimate, Estimator
 from tvbo.learning.initial import wide_plan
 from tvbo.learning.surrogates import Surrogates
 from tvbo.learning.task import Learning, Request, Step, Task, finish_pending, requests
+from tvbo.methods.auto.early_life import refine_curve
 from tvbo.methods.auto.enrichment import enrich, is_trusted
 from tvbo.problem import Problem
 from tvbo.results.result import Result
@@ -20,6 +21,7 @@ _REGRID = 1.3  # the grid is checked again whenever the runs have grown by this 
 # An interval that misses the tolerance by less than this factor gets up to two more tries, each of
 # which leaves the surrogate less of the tolerance.
 _NEAR_MISS, _CAUTION = 1.2, 1.3
+_ROUGHLY = 0.2  # with evidence, the probability without it only tells what the grid misses
 _SEARCH, _LONGEST_SEARCH = 15, 60  # runs for each argument, and in all, before "no failure"
 
 
@@ -52,6 +54,13 @@ def learn_probability(task: Task, acquisition: Acquisition | None) -> Learning:
             continue
         if (yield from finish_pending(task, so_far)):
             continue
+        has_curve = task.latent.times is not None and estimate.pf.max() > FLOOR
+        if (has_curve or task.given) and (
+            yield from refine_curve(task, estimate, surrogates, so_far, acquisition)
+        ):
+            continue
+        if task.given:
+            return _verdict(task, result_of(assess(estimate, _ROUGHLY)))
 
         slack = _scales(estimate.pf) / estimate.pf.clamp(min=FLOOR)
         # Sampling may take a sixth of the variance that the surrogate has not used.
@@ -64,13 +73,29 @@ def learn_probability(task: Task, acquisition: Acquisition | None) -> Learning:
             return replace(result_of(assessment), reason=reason)
         shortfall = assessment.shortfall(task.tolerance, _scales(assessment.pf))
         if shortfall is None:
-            reason = f"the 95 % interval is within {task.tolerance:.1%} of the estimate"
-            return replace(result_of(assessment), converged=True, reason=reason)
+            return _converged(task, result_of(assessment))
         if caution > _CAUTION or assessment.shortfall(
             _NEAR_MISS * task.tolerance, _scales(assessment.pf)
         ):
             return replace(result_of(assessment), reason=shortfall)
         caution *= _CAUTION
+
+
+def _converged(task: Task, result: Result) -> Result:
+    reason = f"the 95 % interval is within {task.tolerance:.1%} of the estimate"
+    return replace(result, converged=True, reason=reason)
+
+
+def _verdict(task: Task, result: Result) -> Result:
+    """On a probability given some evidence."""
+    lower, upper = result.interval
+    if result.reason:
+        return result
+    if upper <= FLOOR:
+        return replace(result, reason=f"no failure was found: the probability is below {FLOOR:g}")
+    if upper - lower <= 2 * task.tolerance * result.pf:
+        return _converged(task, result)
+    return replace(result, reason="the interval given the evidence is wider than the tolerance")
 
 
 def _could_have_missed_failure(task: Task) -> bool:
