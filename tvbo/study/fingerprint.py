@@ -20,14 +20,15 @@ _MOST_OBJECTS = 200_000  # about a second's work; anything larger counts as chan
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 
 
-def fingerprint(value: Any) -> str:
+def fingerprint(value: Any, skip_opaque: bool = False) -> str:
     """The same in any process for objects that are built alike.
 
     It covers data, and a function's code with all that the code reads. An object that cannot be
-    looked into gets a new fingerprint every time, so that it never passes for unchanged.
+    looked into gets a new fingerprint every time, so that it never passes for unchanged; with
+    `skip_opaque`, it counts by its class alone. Installed code counts by its name and version.
     """
     try:
-        return _Walk().digest(value)
+        return _Walk(skip_opaque).digest(value)
     except Exception:  # a user's object can raise anything when it is taken apart
         return secrets.token_hex(8)
 
@@ -70,10 +71,17 @@ def variables_read(function: FunctionType) -> dict[str, Any]:
 
 def is_installed(module: str | None) -> bool:
     """Whether the module of this name belongs to a library, and not to the user's own work."""
+    if module == "__main__":
+        return False
     if (module or "").partition(".")[0] in ("tvbo", "acquisitions", *sys.builtin_module_names):
         return True
     file = getattr(sys.modules.get(module or ""), "__file__", None)
     return (file or "").startswith(_INSTALLED)
+
+
+def _release(module: str) -> str:
+    package = sys.modules.get(module.partition(".")[0])
+    return f"{module} {getattr(package, '__dict__', {}).get('__version__')}"
 
 
 def _is_own_module(value: Any) -> bool:
@@ -81,7 +89,8 @@ def _is_own_module(value: Any) -> bool:
 
 
 class _Walk:
-    def __init__(self) -> None:
+    def __init__(self, skip_opaque: bool) -> None:
+        self._skip_opaque = skip_opaque
         # Each object is kept with its digest, so that no other can take its id.
         self._seen: dict[int, tuple[Any, str]] = {}
 
@@ -113,7 +122,7 @@ class _Walk:
         if isinstance(value, np.random.RandomState):
             return []  # every scipy distribution holds numpy's global one, which keeps moving
         if isinstance(value, ModuleType):
-            return [value.__name__]
+            return [_release(value.__name__)]
         if isinstance(value, CodeType):
             return [part for step in instructions(value) for part in (step.opname, step.argval)]
         if isinstance(value, FunctionType):
@@ -130,7 +139,7 @@ class _Walk:
 
     def _class_parts(self, kind: type) -> list[Any]:
         if is_installed(kind.__module__):
-            return [kind.__module__, kind.__qualname__]
+            return [_release(kind.__module__), kind.__qualname__]
         members = {
             name: member
             for name, member in vars(kind).items()
@@ -145,7 +154,12 @@ class _Walk:
         if isinstance(value, MappingProxyType):
             return [dict(value)]
         reducer = copyreg.dispatch_table.get(type(value))
-        parts = reducer(value) if reducer else value.__reduce_ex__(4)
+        try:
+            parts = reducer(value) if reducer else value.__reduce_ex__(4)
+        except Exception:
+            if not self._skip_opaque:
+                raise
+            return [type(value), getattr(value, "__dict__", None)]
         if isinstance(parts, str):  # a global's name, as for a function under `lru_cache`
             return [parts, getattr(value, "__wrapped__", None)]
         return [list(part) if isinstance(part, Iterator) else part for part in parts]
