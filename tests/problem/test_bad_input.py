@@ -329,6 +329,7 @@ OVERSIZED = [
     ("instants of a marginal", lambda: problem(load=DRIFTING, time=np.arange(50_001))),
     ("EOLE nodes", lambda: problem(load=PROCESS, time=np.arange(5001) ** 1.1)),
     ("EOLE coefficients", lambda: problem(load=PROCESS, time=np.linspace(0, 30, 200_000) ** 2)),
+    ("terms of a field", lambda: problem(load=tvbo.RandomField(UNIT, np.arange(5000), 0.1))),
     ("states", lambda: spectral(states={"s": np.ones(10_001)})),
 ]
 

@@ -58,9 +58,7 @@ class ArgumentSpace:
         self._physical = tensor(physical, latent.device).T.contiguous().unbind()
         *self._scores, logarithmic = tensor(scores, latent.device).T.contiguous().unbind()
         self._logarithmic = logarithmic > 0 if any(line[2] for line in scores) else None
-        self._projections = _projections(
-            latent, [self.names[column] for column in varying], self.low
-        )
+        self._projections = _projections(latent, [self.names[column] for column in varying])
 
     @property
     def dim(self) -> int:
@@ -166,13 +164,16 @@ def _one_marginal(name: str, latent: LatentSpace, designs: Sequence[Design]) -> 
     return marginal if marginal is not None and marginal.is_continuous and varies else None
 
 
-def _projections(latent: LatentSpace, names: list[str], like: Tensor) -> list[list[Projection]]:
+def _projections(latent: LatentSpace, names: list[str]) -> list[list[Projection]]:
     """Those of all fields: first of their values, then of their reciprocals."""
     inputs = latent.inputs
     first = {
         name: names.index(terms[0]) for name, terms in inputs.terms.items() if terms[0] in names
     }
-    both = ([Projection(inputs, n, power, i, like) for n, i in first.items()] for power in (1, -1))
+    both = (
+        [Projection(inputs, n, power, i, latent.device) for n, i in first.items()]
+        for power in (1, -1)
+    )
     return [each for each in both if any(projection.skew for projection in each)]
 
 

@@ -8,25 +8,31 @@ linear in the field, or in its reciprocal, projected onto the same modes.
 import math
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from tvbo.problem.inputs.joint import CPU, Inputs
 from tvbo.tensors import View, tensor
 
+_RIDGE = 1e-6  # for a term that the sampled points hardly see
 _SLIGHT = 0.01  # a skew below this changes no coordinate by more than the surrogate can tell
 
 
 class Projection:
     """From a view of a field's terms to the same view of a power of the field."""
 
-    def __init__(self, inputs: Inputs, name: str, power: int, first: int, like: Tensor) -> None:
+    def __init__(
+        self, inputs: Inputs, name: str, power: int, first: int, device: torch.device
+    ) -> None:
         """The terms begin at the view's column `first`."""
         expansion = inputs.given[name].distribution.expansion
         self.skew = _skew(inputs.marginals[name].from_normal(tensor([-2, 0, 2], CPU)), power)
         self._columns = slice(first, first + len(expansion.amplitudes))
         modes = expansion.sampled_modes() / expansion.amplitudes
-        self._modes = tensor(modes.T, like.device)
-        self._inverse = tensor(np.linalg.pinv(modes, rcond=1e-3).T, like.device)
+        self._modes = tensor(modes.T, device)
+        gram = modes.T @ modes
+        gram += _RIDGE * gram[0, 0] * np.eye(len(gram))
+        self._inverse = tensor(np.linalg.solve(gram, modes.T).T, device)
 
     def apply_(self, view: Tensor) -> None:
         if self.skew:

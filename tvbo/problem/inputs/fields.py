@@ -12,7 +12,7 @@ from tvbo.limits import LIMITS, check_limit
 from tvbo.problem.checks import positive
 from tvbo.problem.inputs.kernels import Kernel, check_expansion, correlation_at
 
-_NODES = (256, 512, 1024, 2048)  # tried in turn, until they explain the field between them
+_NODES = (256, 512, 1024, 1536)  # tried in turn, until they explain the field between them
 _CANDIDATES = 20_000  # of the points, for nodes
 _CHECKED = 2048  # points at which the explained variance is measured
 _LEAST_SAMPLED = 256
@@ -143,10 +143,12 @@ def _leading_terms(
         if enough.any() and (mean_lost[-1] <= least / 2 or len(nodes) > LIMITS["terms of a field"]):
             size = enough.argmax() + 1
             return nodes, weights[:, :size], np.sqrt(values[:size] / values[0])
+        # Further nodes each explain less than those so far.
+        if (1 - mean_lost[-1]) * _NODES[-1] / count < 1 - truncation:
+            break
     raise ValueError(
-        f"tvbo handles at most {LIMITS['terms of a field']:,} terms of a field, and those leave "
-        f"out {mean_lost[-1]:.2g} of its variance. Raise its truncation or its correlation_length, "
-        "or take fewer points."
+        f"tvbo handles at most {LIMITS['terms of a field']:,} terms of a field, and it needs more. "
+        "Raise its truncation or its correlation_length, or take fewer points."
     )
 
 
