@@ -67,7 +67,7 @@ def has_gaps_or_atoms(knots: np.ndarray, values: np.ndarray) -> bool:
     inner = np.abs(knots[1:] + knots[:-1]) < 2 * RESOLVED
     width, rise = np.diff(knots), np.diff(values)
     scatter = np.ptp(np.interp([-1, 1], knots, values))
-    atoms = np.diff(special.ndtr(knots))[rise == 0].sum()
+    atoms = np.sum(special.ndtr(knots[1:][rise == 0]) - special.ndtr(knots[:-1][rise == 0]))
     return bool(atoms > 1e-4 or np.any(inner & (width == 0) & (rise > 1e-3 * scatter)))
 
 
@@ -86,12 +86,15 @@ def _checked_quantiles(law: Law, z: np.ndarray) -> np.ndarray:
 
 
 def _agree(law: Law, z: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Whether each score's probability lies between those just to either side of its value."""
+    """Whether each value has its score's probability, or steps across it, as an atom does."""
     upper, wanted = z > 0, special.ndtr(-np.abs(z))
     slack = _AGREEMENT * wanted + _ROUNDING
-    outward = np.where(upper, 1, -1) * (_DIGITS * np.abs(x) + 1e-300)
-    beyond, before = (law.tails(x + nudge, upper) for nudge in (outward, -outward))
-    return (beyond <= wanted + slack) & (before >= wanted - slack)
+    agrees = np.abs(law.tails(x, upper) - wanted) <= slack
+    rest = ~agrees & np.isfinite(x)
+    outward = np.where(upper[rest], 1, -1) * (_DIGITS * np.abs(x[rest]) + 1e-300)
+    beyond, before = (law.tails(x[rest] + nudge, upper[rest]) for nudge in (outward, -outward))
+    agrees[rest] = (beyond <= (wanted + slack)[rest]) & (before >= (wanted - slack)[rest])
+    return agrees
 
 
 def _solved(law: Law, z: np.ndarray) -> np.ndarray:
@@ -131,7 +134,8 @@ def _orderly(values: np.ndarray) -> np.ndarray:
 
 def _rough_cells(knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Where a cubic through every other knot misses the knots between."""
-    guess = interpolate.PchipInterpolator(knots[::2], values[::2])(knots[1:-1:2])
+    padded = np.pad(values[::2], 1, "reflect", reflect_type="odd")
+    guess = np.convolve(padded, np.array([-1, 9, 9, -1]) / 16, "valid")
     before, middle, after = values[:-2:2], values[1:-1:2], values[2::2]
     missed = _bends(before, middle, after, guess) & (np.abs(knots[1:-1:2]) < RESOLVED)
     # A knot's slope depends on its neighbours, so their cells are in doubt too.

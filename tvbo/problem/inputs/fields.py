@@ -156,7 +156,8 @@ def _spread_out(points: np.ndarray, count: int) -> np.ndarray:
     """Up to `count` of the points, each the farthest from those before it."""
     axes = np.ascontiguousarray(points.T)
     # A slight tilt decides between equal distances, whatever their last digits.
-    chosen, distance, tilt = [], np.full(len(points), np.inf), 1 + 1e-6 * _scattered(len(points))
+    chosen: list[np.intp] = []
+    distance, tilt = np.full(len(points), np.inf), 1 + 1e-6 * _scattered(len(points))
     while len(chosen) < count and distance.max() > 0:
         chosen.append(distance.argmax())
         distance = np.minimum(distance, np.square(axes - axes[:, chosen[-1], None]).sum(0) * tilt)
