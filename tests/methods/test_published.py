@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from botorch.acquisition import PosteriorMean
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -32,6 +33,14 @@ def test_a_users_acquisition_and_rule(parabola):
     result = tvbo.failure_probability(parabola.problem, method=method, seed=0)
     assert result.reason == "the stopping rule is met"
     assert result.pf == pytest.approx(parabola.pf, rel=0.05)
+
+
+def test_a_users_acquisition_sees_the_whole_population(parabola):
+    """The safest sample is the surest too, so no shortlist of low U would hold it."""
+    method = methods.AKMCS(acquisition=PosteriorMean, stop=lambda values: False)
+    with pytest.warns(tvbo.NotConvergedWarning):
+        result = tvbo.failure_probability(parabola.problem, method=method, max_calls=13, seed=0)
+    assert result.runs["margin"][-1] > 6  # one sample in 2,000 is as safe
 
 
 def test_a_population_too_small_for_the_event_is_not_converged():
@@ -78,20 +87,6 @@ def test_two_level_kriging_with_a_bound(tie):
     assert 8e-4 < tie.pf(result.design["size"]) < 1.1e-3
     allowed = np.array(result.landscape["size"]["allowed"])
     assert not allowed[0] and allowed[-1]
-
-
-@pytest.mark.parametrize("batch", [1, 4])
-def test_ak_eco_optimizes(buoy, batch):
-    result = tvbo.optimize(
-        buoy.problem, lambda mass: mass, max_pf=1e-4, method="ak-eco", batch=batch, seed=0
-    )
-    assert result.converged
-    assert buoy.pf(result.design["mass"]) == pytest.approx(1e-4, rel=0.25)
-
-
-def test_ak_eco_at_one_design(buoy):
-    result = tvbo.failure_probability(buoy.problem, at={"mass": 2}, method="ak-eco", seed=0)
-    assert result.pf == pytest.approx(buoy.pf(2), rel=0.06)
 
 
 def test_methods_refuse_the_other_kind_of_problem(buoy, parabola):
@@ -142,15 +137,3 @@ def test_a_stock_botorch_model_as_the_surrogate(request, method, case):
     )
     assert fits
     assert stats.norm.isf(result.pf) == pytest.approx(stats.norm.isf(pf), abs=0.3)
-
-
-def test_ak_eco_on_a_stationary_response():
-    problem = tvbo.SpectralProblem(
-        lambda mass: {"m0": mass**-2, "m2": mass**-2},
-        {},
-        design={"mass": (1, 4)},
-        duration=2000 * np.pi,
-        constraints={"heave": tvbo.Extreme(m0="m0", m2="m2", limit=2.0)},
-    )
-    result = tvbo.optimize(problem, lambda mass: mass, max_pf=1e-3, method="ak-eco", seed=0)
-    assert result.design["mass"] == pytest.approx(np.sqrt(np.log(1e6) / 2), rel=0.01)

@@ -12,18 +12,18 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from acquisitions import ExpectedFeasibility, UFunction, ValueOfInformation
+from tvbo.learning.choice import greedy, scores
 from tvbo.learning.conclusion import conclude, published_verdict
 from tvbo.learning.initial import first_runs
-from tvbo.learning.population import Classification, GrowingPopulation, greedy, scores
+from tvbo.learning.population import BLOCK, Classification, GrowingPopulation, Score
 from tvbo.learning.surrogates import Fitted, Surrogates
 from tvbo.learning.task import Learning, Method, Request, Step, Task, finish_pending, requests
 from tvbo.models.kernels import KERNELS
 from tvbo.models.predictor import ModelPredictor
 from tvbo.problem import checks
 from tvbo.results.result import Result
-from tvbo.tensors import normal_cdf
 
-_STEPS_PER_SWEEP = 5
+_FEWEST_INITIAL_RUNS = 12  # the dozen of Echard et al.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,53 +32,65 @@ class PopulationMethod(Method):
     initial_runs: The size of the first design; by default twelve, or twice the dimension.
     kernel: The Kriging kernel.
     max_cov: The population grows until its estimate has this coefficient of variation.
+    population: Its first size.
+    shortlist: How many of the least sure samples a sweep of the population keeps. It keeps as
+        many of those with the highest learning function.
+    steps_per_sweep: The most steps that choose from one shortlist. With 1, every step sweeps.
     """
 
     initial_runs: int | None = None
     kernel: str = "gaussian"
     max_cov: float = 0.05
+    population: int = BLOCK
+    shortlist: int = 4096
+    steps_per_sweep: int = 5
 
     def __post_init__(self) -> None:
         checks.settings(self, kernel=KERNELS)
 
     @abstractmethod
-    def _score(self, fitted: Fitted, classified: Classification, pending: Tensor) -> Tensor:
-        """How much each of the least sure samples is worth running."""
+    def _score(self, classified: Classification, pending: Tensor) -> Tensor:
+        """How much each sample of the shortlist is worth running."""
 
     @abstractmethod
-    def _rule_met(self, fitted: Fitted, classified: Classification) -> str | None:
+    def _rule_met(self, classified: Classification) -> str | None:
         """The stopping rule in words, if it holds."""
 
+    def _sweep_score(self, fitted: Fitted) -> Score | None:
+        """The learning function, for a method that may prefer other samples than the least sure."""
+        return None
+
     def learn(self, task: Task) -> Learning:
-        yield from first_runs(task, self.initial_runs or max(12, 2 * task.space.dim))
+        size = self.initial_runs or max(_FEWEST_INITIAL_RUNS, 2 * task.space.dim)
+        yield from first_runs(task, size)
         surrogates = Surrogates(task, self.kernel)
-        population = GrowingPopulation(task, task.latent, self.max_cov)
+        population = GrowingPopulation(
+            task, task.latent, self.max_cov, self.population, self.shortlist
+        )
 
         def so_far() -> Result:
             return conclude(surrogates(), task.design)
 
         while True:
-            classified = population.classify(surrogates())
-            rule = self._rule_met(surrogates(), _runnable(task, classified))
+            swept = population.sweep(surrogates(), self._sweep_score(surrogates()))
+            rule = self._rule_met(_runnable(task, swept))
             if rule is None:
-                # Between censuses of a large population, its doubtful members stand for it.
-                for _ in range(min(_STEPS_PER_SWEEP, classified.size // 2**14)):
-                    fitted, open_ = surrogates(), _runnable(task, classified)
-                    if self._rule_met(fitted, open_):
+                # A small population is cheap to sweep, so it gets fewer steps between sweeps.
+                for step in range(min(self.steps_per_sweep, max(1, swept.size // BLOCK))):
+                    current = swept.on(surrogates())
+                    runnable = _runnable(task, current)
+                    if step and self._rule_met(runnable):
                         break
-                    propose = partial(self._propose, task, fitted, open_)
-                    yield Step(propose, so_far, classified.progress(fitted))
+                    yield Step(partial(self._propose, task, runnable), so_far, current.progress)
             elif (yield from finish_pending(task, so_far)):
                 continue
-            elif population.is_large_enough(classified):
+            elif population.is_large_enough(swept):
                 return published_verdict(task, so_far(), rule)
-            elif not population.grow(classified):
+            elif not population.grow(swept):
                 return replace(so_far(), reason=population.too_rare)
 
-    def _propose(
-        self, task: Task, fitted: Fitted, classified: Classification, count: int
-    ) -> list[Request]:
-        rows = greedy(count, task, classified.points, partial(self._score, fitted, classified))
+    def _propose(self, task: Task, classified: Classification, count: int) -> list[Request]:
+        rows = greedy(count, task, classified.points, partial(self._score, classified))
         return requests(classified.points[rows], purpose="refine")
 
 
@@ -87,8 +99,9 @@ class AKMCS(PopulationMethod):
     """`"u"`: run the sample whose sign is least sure, until U is at least `min_u` on all of them.
 
     Args:
-        acquisition: Builds the learning function from a BoTorch model. Put your own here.
-        stop: Given that function's values on the candidates, whether to stop. It replaces `min_u`.
+        acquisition: Builds the learning function from a BoTorch model. Put your own here. Each
+            sweep evaluates it on the whole population.
+        stop: Given that function's values on the shortlist, whether to stop. It replaces `min_u`.
     """
 
     name = "u"
@@ -96,14 +109,22 @@ class AKMCS(PopulationMethod):
     stop: Callable[[Tensor], bool] | None = None
     min_u: float = 2.0
 
-    def _score(self, fitted: Fitted, classified: Classification, pending: Tensor) -> Tensor:
-        return _by_mode(fitted, classified, pending, lambda p: self.acquisition(p.model))
+    def _values(self, fitted: Fitted, points: Tensor, modes: Tensor, pending: Tensor) -> Tensor:
+        return _by_mode(fitted, points, modes, pending, lambda p: self.acquisition(p.model))
 
-    def _rule_met(self, fitted: Fitted, classified: Classification) -> str | None:
+    def _sweep_score(self, fitted: Fitted) -> Score | None:
+        if self.acquisition is UFunction:
+            return None
+        return lambda points, modes: self._values(fitted, points, modes, points[:0])
+
+    def _score(self, classified: Classification, pending: Tensor) -> Tensor:
+        return self._values(classified.fitted, classified.points, classified.modes, pending)
+
+    def _rule_met(self, classified: Classification) -> str | None:
         if self.stop is not None and len(classified.points):
-            met = self.stop(self._score(fitted, classified, classified.points[:0]))
+            met = self.stop(self._score(classified, classified.points[:0]))
             return "the stopping rule is met" if met else None
-        met = bool((classified.indices(fitted) >= self.min_u).all())
+        met = bool((classified.index >= self.min_u).all())
         return f"U is at least {self.min_u:g} on the whole population" if met else None
 
 
@@ -118,12 +139,14 @@ class EFF(PopulationMethod):
     name = "eff"
     epsilon: float = 3e-4
 
-    def _score(self, fitted: Fitted, classified: Classification, pending: Tensor) -> Tensor:
-        values = _by_mode(fitted, classified, pending, lambda p: ExpectedFeasibility(p.model))
-        return values / fitted.peaks[classified.modes]
+    def _sweep_score(self, fitted: Fitted) -> Score | None:
+        return lambda points, modes: _feasibility(fitted, points, modes, points[:0])
 
-    def _rule_met(self, fitted: Fitted, classified: Classification) -> str | None:
-        met = (self._score(fitted, classified, classified.points[:0]) < self.epsilon).all()
+    def _score(self, classified: Classification, pending: Tensor) -> Tensor:
+        return _feasibility(classified.fitted, classified.points, classified.modes, pending)
+
+    def _rule_met(self, classified: Classification) -> str | None:
+        met = (self._score(classified, classified.points[:0]) < self.epsilon).all()
         return f"the expected feasibility is below {self.epsilon:g} everywhere" if met else None
 
 
@@ -147,51 +170,55 @@ class VoI(PopulationMethod):
         if self.cost_weight > 1:
             raise ValueError(f"cost_weight must be at most 1, not {self.cost_weight}.")
 
-    def _score(self, fitted: Fitted, classified: Classification, pending: Tensor) -> Tensor:
-        """The fall in the number of misclassified samples."""
-        count = min(self.candidates + len(pending), len(classified.points))
-        rows = classified.indices(fitted).topk(count, largest=False).indices
-        references = {
-            p: classified.points[classified.modes == i]
-            for i, p in enumerate(fitted.predictors.values())
-        }
+    def _score(self, classified: Classification, pending: Tensor) -> Tensor:
+        """The fall in the expected number of misclassified samples of the shortlist."""
+        fitted, points, modes = classified.fitted, classified.points, classified.modes
+        count = min(self.candidates + len(pending), len(points))
+        rows = classified.index.topk(count, largest=False).indices
+        references = {p: points[modes == i] for i, p in enumerate(fitted.predictors.values())}
 
         def look_ahead(predictor: ModelPredictor) -> AcquisitionFunction:
             return ValueOfInformation(predictor.model, predictor.view(references[predictor]))
 
-        few = classified.only(rows)
-        values = classified.points.new_full((len(classified.points),), -torch.inf)
-        values[rows] = (
-            _by_mode(fitted, few, pending, look_ahead) * classified.modes.bincount()[few.modes]
-        )
+        values = points.new_full((len(points),), -torch.inf)
+        shares = _by_mode(fitted, points[rows], modes[rows], pending, look_ahead)
+        values[rows] = shares * modes.bincount()[modes[rows]]
         return values
 
-    def _rule_met(self, fitted: Fitted, classified: Classification) -> str | None:
-        left = normal_cdf(-classified.indices(fitted)).sum()
+    def _rule_met(self, classified: Classification) -> str | None:
+        """Equation 16, in samples."""
+        left = 0.0
         if len(classified.points):
-            left = left - self._score(fitted, classified, classified.points[:0]).max()
+            left = classified.errors - float(self._score(classified, classified.points[:0]).max())
         # With no failure yet, the population must grow before the rule can mean anything.
         met = left < max(classified.failures, 1) * self.cost_weight * self.epsilon
         return "one more run is not worth its cost" if met else None
 
 
 def _runnable(task: Task, classified: Classification) -> Classification:
+    """Without the samples that have been run, or lie where runs fail. Pending ones still count."""
     observed = replace(task.observed, pending=task.observed.pending[:0])
-    rows = observed.worth_running(classified.points)
-    return classified.only(rows)
+    runnable = classified.only(observed.worth_running(classified.points))
+    # Samples where runs fail stay unsure for ever, and may fill the rest of the population too.
+    return runnable if observed.crash_region is None else replace(runnable, unlisted_errors=0.0)
+
+
+def _feasibility(fitted: Fitted, points: Tensor, modes: Tensor, pending: Tensor) -> Tensor:
+    values = _by_mode(fitted, points, modes, pending, lambda p: ExpectedFeasibility(p.model))
+    return values / fitted.peaks[modes]
 
 
 def _by_mode(
     fitted: Fitted,
-    classified: Classification,
+    points: Tensor,
+    modes: Tensor,
     pending: Tensor,
     build: Callable[[ModelPredictor], AcquisitionFunction],
 ) -> Tensor:
     """Score each point on the model of the mode that decides it."""
-    values = classified.points.new_empty(len(classified.points))
+    values = points.new_empty(len(points))
     for mode, predictor in enumerate(fitted.predictors.values()):
-        assert isinstance(predictor, ModelPredictor)
-        rows = classified.modes == mode
+        rows = modes == mode
         if rows.any():
-            values[rows] = scores(build(predictor), predictor, classified.points[rows], pending)
+            values[rows] = scores(build(predictor), predictor, points[rows], pending)
     return values

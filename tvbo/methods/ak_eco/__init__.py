@@ -8,10 +8,14 @@ from tvbo.learning.conclusion import published_verdict
 from tvbo.learning.costing import unmet_bound
 from tvbo.learning.initial import box_plan, first_runs
 from tvbo.learning.task import Learning, Method, Task, finish_pending
-from tvbo.methods.ak_eco.cycles import Cycles
-from tvbo.methods.ak_eco.models import Augmented
+from tvbo.methods.ak_eco.augmented import Augmented
+from tvbo.methods.ak_eco.cycles import Cycles, allowed_excess
 from tvbo.models.kernels import KERNELS
 from tvbo.problem import Integral, SpectralProblem, checks
+
+_INITIAL_RUNS_PER_INPUT = 8  # the paper's three problems have between 7.5 and 8.6
+# Every sample is evaluated in every state, so by default many states get fewer samples.
+_MOST_SAMPLES, _FEWEST_SAMPLES, _SAMPLES_TIMES_STATES = 1024, 256, 2**14
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +27,9 @@ class AKECO(Method):
         max_enrichments: The paper's n_max, per constraint and cycle.
         epsilon_design: Stop when a cycle moves the design less than this, in the unit cube.
         epsilon_cost: Or changes the cost by less than this share of its range.
-        samples: The size of the importance sample behind each constraint.
+        max_cycles: Give up after so many. A cycle may add no run, so `max_calls` is no bound.
+        samples: The size of the importance sample behind each constraint. By default it is
+            1,024 up to 16 states, and falls in proportion to 256 at 64 states or more.
         kernel: The Kriging kernel.
     """
 
@@ -34,7 +40,8 @@ class AKECO(Method):
     max_enrichments: int = 15
     epsilon_design: float = 1e-3
     epsilon_cost: float = 1e-3
-    samples: int = 1024
+    max_cycles: int = 30
+    samples: int | None = None
     kernel: str = "matern32"
 
     def __post_init__(self) -> None:
@@ -49,28 +56,30 @@ class AKECO(Method):
 
     def learn(self, task: Task) -> Learning:
         assert isinstance(task.problem, SpectralProblem)
-        cycles = Cycles(
-            task, Augmented(task, task.problem, self.kernel), self.max_enrichments, self.samples
-        )
-        size = self.initial_runs or 8 * cycles.augmented.space.dim
+        augmented, goal = Augmented(task, task.problem), task.goal
+        affordable = _SAMPLES_TIMES_STATES // task.latent.instants
+        samples = self.samples or max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, affordable))
+        cycles = Cycles(task, augmented, self.kernel, self.max_enrichments, samples)
+        size = self.initial_runs or _INITIAL_RUNS_PER_INPUT * augmented.space.dim
         yield from first_runs(task, size, box_plan)
-        while True:
+        # At a fixed design every cycle but the last adds runs, so the budget bounds them.
+        while goal is None or cycles.count < self.max_cycles:
             accurate = yield from cycles.enrich()
-            if (yield from finish_pending(task, cycles.conclude)):
-                cycles.augmented.fit()
-            goal, before = task.goal, cycles.design
+            yield from finish_pending(task, cycles.conclude)
             if goal is None:
                 if accurate:
-                    return published_verdict(
-                        task, cycles.conclude(), "p− and p+ are within the tolerance"
-                    )
+                    rule = "p− and p+ are within the tolerance"
+                    return published_verdict(task, cycles.conclude(), rule)
                 continue
-            cycles.design = cycles.solve(goal)
+            before = cycles.design
+            cycles.solve(goal)
             step = np.linalg.norm(goal.unit(cycles.design) - goal.unit(before))
             change = abs(goal.cost(cycles.design) - goal.cost(before))
             if step < self.epsilon_design or change < self.epsilon_cost * goal.cost_range:
                 result = cycles.conclude()
                 pf = np.array([result.pf_by_mode[str(event)] for event in goal.events])
-                if fault := unmet_bound(goal, pf, 2 * task.tolerance):
+                if fault := unmet_bound(goal, pf, allowed_excess(task) - 1):
                     return replace(result, reason=fault)
                 return published_verdict(task, result, "a cycle left the design where it was")
+        reason = f"the design was still moving after {self.max_cycles} cycles"
+        return replace(cycles.conclude(), reason=reason)

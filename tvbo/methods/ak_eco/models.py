@@ -1,8 +1,12 @@
-"""AK-ECO's surrogates: one Kriging of M_E or M_I per constraint, over the augmented space."""
+"""AK-ECO's surrogates, one for each constraint.
 
-import zlib
-from collections.abc import Mapping, Sequence
-from typing import Any
+M        what a constraint sums over the states. For an extreme it is M_E, the logarithm of a
+         state's expected exceedances. For an integral it is M_I, the rate.
+values   every input, design variable and state column by name, as `samples × states`
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -11,171 +15,184 @@ from torch import Tensor
 from acquisitions import ExtremeCriterion, IntegralCriterion
 from tvbo.estimators import laws
 from tvbo.estimators.expectation import rates
-from tvbo.estimators.integrand import Integrand, Outcome
-from tvbo.learning.population import scores
-from tvbo.learning.surrogates import ModelFitter
-from tvbo.learning.task import Request, Task
-from tvbo.models.predictor import ModelPredictor
-from tvbo.problem import Extreme, Integral, SpectralProblem, checks
-from tvbo.problem.arguments import ArgumentSpace
-from tvbo.problem.inputs.joint import Design, Inputs
-from tvbo.problem.latent import Draw, LatentSpace
+from tvbo.learning.choice import scores, std_given
+from tvbo.learning.fitters import ModelFitter
+from tvbo.methods.ak_eco.augmented import Augmented
+from tvbo.problem import Extreme, Integral, checks
+from tvbo.problem.inputs.joint import Design
 from tvbo.problem.marginals import Normal
-from tvbo.tensors import RandomStream, normal_cdf, tensor
+from tvbo.tensors import normal_cdf
+
+Values = Mapping[str, Tensor]
+
+DEVIATIONS = 2  # p−, p+ and the criteria move M by so many standard deviations
+# An integral's fixed limit makes failure a step, which has no slope for COBYLA or for C_I to
+# follow. Those two smooth it by this share.
+SMOOTHING = 0.05
 
 
-class Augmented:
-    """The simulator's arguments, then whatever else M_E and M_I depend on: the other inputs and
-    state columns, design variables that a rate names, and each extreme's limit."""
+class ConstraintModel(ABC):
+    """Attributes: `inputs`, the names of all that M depends on."""
 
-    def __init__(self, task: Task, problem: SpectralProblem, kernel: str) -> None:
-        self.task, self.problem = task, problem
-        self.durations = tensor(problem.durations, task.device)
-        self.limits = {
-            name: f"limit of {name}"
-            for name, constraint in problem.constraints.items()
-            if isinstance(constraint, Extreme)
-        }
-        given = problem.inputs | {k: problem.constraints[n].limit for n, k in self.limits.items()}
-        table = {name: column.cpu().numpy() for name, column in task.latent.table.items()}
-        inputs = Inputs(given, problem.correlation, problem.design)
-        self.latent = LatentSpace(inputs, table, None, task.device)
-        own = {name: self._depends_on(name) for name in problem.constraints}
-        extra = [name for names in own.values() for name in names if name not in problem.arguments]
-        names = [*problem.arguments, *dict.fromkeys(extra)]
-        # State columns go last, where the criteria expect them.
-        ordered = sorted(names, key=lambda name: name in table)
-        self.space = ArgumentSpace(ordered, self.latent, task.designs)
-        self._arguments = [ordered.index(name) for name in problem.arguments]
-        self._fitters = {
-            name: ModelFitter(
-                task, kernel, self.space, [n for n in names if n not in own[name]], physical=True
-            )
-            for name in problem.constraints
-        }
-        self.models: dict[str, ModelPredictor] = {}
+    def __init__(self, augmented: Augmented, name: str, kernel: str) -> None:
+        self._augmented, self._name, self._kernel = augmented, name, kernel
+        self._constraint = augmented.problem.constraints[name]
+        self.inputs = list(augmented.problem.arguments)
 
-    def arguments(self, points: Tensor) -> Tensor:
-        return points[..., self._arguments]
+    @abstractmethod
+    def fit(self, points: Tensor, outputs: Values) -> None:
+        """Learn from runs at these augmented points."""
 
-    def log_density(self, name: str, draw: Draw, design: Design) -> Tensor:
-        """Of the random inputs that a constraint depends on, in their physical units."""
-        log_density = draw.u.new_zeros(len(draw.u))
-        for variable, z in zip(self.latent.variables, draw.u.T, strict=True):
-            marginal = self.latent.stationary_marginal(variable, design)
-            if marginal is not None and variable in self._fitters[name].names:
-                stretch = marginal.from_normal(z + 0.01) - marginal.from_normal(z - 0.01)
-                # Far out, where a bounded input stops moving, the quotient would be noise.
-                log_density += torch.where(stretch > 0, -z.square() / 2 - stretch.log(), -1e3)
-        return log_density
+    @abstractmethod
+    def mean(self, values: Values) -> Tensor:
+        """M, at `samples × states`."""
 
-    def request(self, point: Tensor, purpose: str) -> Request:
-        note = {"purpose": purpose, "augmented": point.tolist()}
-        return Request(self.arguments(point), note)
+    @abstractmethod
+    def predict(self, values: Values) -> tuple[Tensor, Tensor]:
+        """M and its standard deviation."""
 
-    def extend(self, points: Tensor, notes: list[Mapping[str, Any]]) -> Tensor:
-        """Runs as augmented points. What a run's note does not give is drawn over its range."""
-        rows = [
-            tensor(note["augmented"], point.device)
-            if len(note.get("augmented", ())) == len(self.space.names)
-            else self._completed(point)
-            for point, note in zip(points, notes, strict=True)
-        ]
-        return torch.stack(rows) if rows else self.space.low[None][:0]
+    @abstractmethod
+    def criterion(self, values: Values, design: Design, pending: Tensor) -> Tensor:
+        """C_E or C_I without the density, at `samples × states`."""
 
-    def fit(self) -> None:
-        observed = self.task.observed
-        points = self.extend(observed.points, list(observed.notes))
-        values = dict(zip(self.space.names, points.T, strict=True)) | dict(observed.outputs)
-        durations = self.durations[self._states(points, self.space.names)]
-        for name, constraint in self.problem.constraints.items():
-            if isinstance(constraint, Extreme):
-                clearance = values[self.limits[name]] - (
-                    values[constraint.mean] if constraint.mean else 0
-                )
-                m0, m2 = values[constraint.m0], values[constraint.m2]
-                y = laws.log_crossings(constraint, m0, m2, clearance, durations)
-            else:
-                y = rates(name, constraint, values)[0]
-            self.models[name] = self._fitters[name](points, y)
-
-    def log_p(self, name: str, M: Tensor, design: Design) -> Tensor:
-        """The paper's integrand, from M at `samples × states`."""
-        if name in self.limits:
+    def log_p(self, M: Tensor, design: Design, smoothing: float = 0.0) -> Tensor:
+        """Each sample's chance of failing: the terms of equations 49 and 50."""
+        if isinstance(self._constraint, Extreme):
             return laws.log_any(M.logsumexp(1))
-        limit = self.problem.limit_at(name, design, M.device)
-        return laws.integral(M @ self.durations, None, limit, blur=0.05)
+        limit = self._augmented.problem.limit_at(self._name, design, M.device)
+        return laws.integral(M @ self._augmented.durations, None, limit, smoothing)
 
-    def criterion(self, name: str, points: Tensor, design: Design, pending: Tensor) -> Tensor:
-        """C_E or C_I, without the density, at `samples × states` points."""
-        model, fitter = self.models[name], self._fitters[name]
-        columns = sum(column in self.latent.table for column in fitter.names)
+    def _new_fitter(self) -> ModelFitter:
+        augmented = self._augmented
+        others = [limit for name, limit in augmented.limits.items() if name != self._name]
+        return ModelFitter(augmented.task, self._kernel, augmented.space, others, physical=True)
+
+    def _limit_cdf(self, design: Design, total: Tensor) -> Tensor:
+        limit = self._augmented.problem.limit_at(self._name, design, total.device)
+        if isinstance(limit, Normal) and not limit.std:
+            limit = Normal(limit.mean, SMOOTHING * abs(limit.mean) or 1.0)
+        return normal_cdf(limit.to_normal(total))
+
+
+class DirectModel(ConstraintModel):
+    """The paper's model: one Kriging of M over the augmented space."""
+
+    def __init__(self, augmented: Augmented, name: str, kernel: str) -> None:
+        super().__init__(augmented, name, kernel)
+        self._fitter = self._new_fitter()
+        self.inputs = self._fitter.names
+
+    def fit(self, points: Tensor, outputs: Values) -> None:
+        values = dict(zip(self._augmented.space.names, points.T, strict=True)) | dict(outputs)
+        self._predictor = self._fitter(points, self._observed(points, values))
+
+    def mean(self, values: Values) -> Tensor:
+        return self._predictor.mean(self._augmented.space.points(values))
+
+    def predict(self, values: Values) -> tuple[Tensor, Tensor]:
+        return self._predictor.predict(self._augmented.space.points(values))
+
+    def criterion(self, values: Values, design: Design, pending: Tensor) -> Tensor:
+        augmented, predictor = self._augmented, self._predictor
+        points = augmented.space.points(values)
+        columns = sum(name in augmented.latent.table for name in self.inputs)
         if not columns:
-            # With no state to choose, both criteria are just the spread of the integrand.
-            mean, std = model.predict(points)
-            high, low = (self.log_p(name, mean + k * std, design).exp() for k in (2, -2))
-            return (high - low)[:, None].expand(points.shape[:2])
-        states = model.view(points[0])[:, len(fitter.names) - columns :]
-        acquisition: AcquisitionFunction
-        if name in self.limits:
-            acquisition = ExtremeCriterion(model.model, states)
-        else:
-            limit = self.problem.limit_at(name, design, points.device)
-            if isinstance(limit, Normal) and not limit.std:
-                # A step has no slope to follow.
-                limit = Normal(limit.mean, abs(limit.mean) / 20 or 1.0)
-            acquisition = IntegralCriterion(
-                model.model,
-                states,
-                self.durations,
-                lambda total: normal_cdf(limit.to_normal(total)),
+            # With no state to choose, both criteria are the spread of the sample's chance.
+            mean, spread = (
+                predictor.mean(points),
+                DEVIATIONS * std_given(predictor, points, pending),
             )
-        return scores(acquisition, model, points.flatten(end_dim=1), pending).view(points.shape[:2])
+            high, low = (self.log_p(M, design, SMOOTHING) for M in (mean + spread, mean - spread))
+            return (high.exp() - low.exp())[:, None].expand(points.shape[:2])
+        states = predictor.view(points[0])[:, -columns:]
+        acquisition: AcquisitionFunction
+        if isinstance(self._constraint, Extreme):
+            acquisition = ExtremeCriterion(predictor.model, states)
+        else:
+            acquisition = IntegralCriterion(
+                predictor.model, states, augmented.durations, lambda x: self._limit_cdf(design, x)
+            )
+        found = scores(acquisition, predictor, points.flatten(end_dim=1), pending)
+        return found.view(points.shape[:2])
 
-    def _completed(self, point: Tensor) -> Tensor:
-        space = self.space
-        stream = RandomStream(zlib.crc32(repr(point.tolist()).encode()), point.device)
-        row = torch.lerp(space.low, space.high, stream.uniform(len(space.names)))
-        row[self._arguments] = point
-        state = self._states(row[None], self.problem.arguments)[0]
-        for name, column in self.latent.table.items():
-            if name in space.names and name not in self.problem.arguments:
-                row[space.names.index(name)] = column[state]
-        return row
-
-    def _depends_on(self, name: str) -> list[str]:
-        constraint, problem = self.problem.constraints[name], self.problem
+    def _observed(self, points: Tensor, values: Values) -> Tensor:
+        augmented, constraint = self._augmented, self._constraint
         if isinstance(constraint, Integral):
-            known = [*problem.inputs, *problem.design, *problem.states]
-            offered = [*known, *(n for n in problem.needed_outputs if n not in known)]
-            named = checks.names_taken(constraint.rate, offered, name)
-            return [*problem.arguments, *(n for n in named if n in known)]
-        return [*problem.arguments, self.limits[name]]
-
-    def _states(self, points: Tensor, by: Sequence[str]) -> Tensor:
-        """The state nearest to each point, in the columns named."""
-        distance = points.new_zeros(len(points), self.latent.instants)
-        for name, column in self.latent.table.items():
-            if name in by:
-                offset = points[:, self.space.names.index(name), None] - column
-                distance += (offset / column.abs().max().clamp(min=1e-300)).square()
-        return distance.argmin(1)
+            return rates(self._name, constraint, values)[0]
+        clearance = values[augmented.limits[self._name]]
+        if constraint.mean:
+            clearance = clearance - values[constraint.mean]
+        m0, m2 = values[constraint.m0][:, None], values[constraint.m2][:, None]
+        by_state = laws.log_crossings(constraint, m0, m2, clearance[:, None], augmented.durations)
+        # States that look alike to the simulator share one M_E. Their mean count keeps the sum.
+        alike = augmented.states_of(points)
+        return by_state.masked_fill(~alike, -torch.inf).logsumexp(1) - alike.sum(1).double().log()
 
 
-class PaperIntegrand(Integrand):
-    """Equations 49 and 50: the constraints on the surrogates' means."""
+class RateModel(ConstraintModel):
+    """For a rate that names more than the simulator takes, such as a fatigue curve's intercept.
 
-    def __init__(self, augmented: Augmented, design: Design, events: Sequence[str]) -> None:
-        super().__init__(augmented.latent, augmented.space, design, events)
-        self._augmented, self._names = augmented, events
+    The rate is cheap and known, so only the outputs that it names need a Kriging.
+    """
 
-    def __call__(self, draw: Draw) -> Outcome:
-        augmented, points = self._augmented, self.points(draw)
-        log_p = torch.stack(
-            [
-                augmented.log_p(n, augmented.models[n].mean(points), self.design)
-                for n in self._names
-            ],
-            1,
-        ).clamp(min=-1e100)
-        return Outcome(log_p, torch.zeros_like(log_p, dtype=torch.long), draw)
+    def __init__(self, augmented: Augmented, name: str, kernel: str) -> None:
+        super().__init__(augmented, name, kernel)
+        self.inputs += _named_only_by_rate(augmented, name)
+        self._fitters: dict[str, ModelFitter] = {}
+
+    def fit(self, points: Tensor, outputs: Values) -> None:
+        assert isinstance(self._constraint, Integral)
+        named = checks.names_taken(self._constraint.rate, [*outputs, *self.inputs], self._name)
+        self._observed = {name: y for name, y in outputs.items() if name in named}
+        self._predictors = {}
+        for name, y in self._observed.items():
+            fitter = self._fitters.setdefault(name, self._new_fitter())
+            self._predictors[name] = fitter(points, y.log() if (y > 0).all() else y)
+
+    def mean(self, values: Values) -> Tensor:
+        points = self._augmented.space.points(values)
+        return self._rate(values, {name: p.mean(points) for name, p in self._predictors.items()})
+
+    def predict(self, values: Values, pending: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        points = self._augmented.space.points(values)
+        moments = {name: p.predict(points) for name, p in self._predictors.items()}
+        means = {name: mean for name, (mean, _) in moments.items()}
+        rate = self._rate(values, means)
+        spread = torch.zeros_like(rate)
+        for name, (mean, std) in moments.items():
+            if pending is not None:
+                std = std_given(self._predictors[name], points, pending)
+            high, low = (self._rate(values, means | {name: y}) for y in (mean + std, mean - std))
+            # The errors add in full, because outputs such as m0 and m2 tend to err together.
+            spread += (high - low).abs() / 2
+        return rate, spread
+
+    def criterion(self, values: Values, design: Design, pending: Tensor) -> Tensor:
+        mean, std = self.predict(values, pending)
+        durations = self._augmented.durations
+        total, spread = (mean @ durations)[:, None], DEVIATIONS * durations * std
+        return self._limit_cdf(design, total + spread) - self._limit_cdf(design, total - spread)
+
+    def _rate(self, values: Values, predicted: Values) -> Tensor:
+        assert isinstance(self._constraint, Integral)
+        outputs = {}
+        for name, y in predicted.items():
+            least = self._observed[name].min()
+            # An output that was never negative may be under a root.
+            outputs[name] = y.exp() if least > 0 else y.clamp(min=0) if least == 0 else y
+        return rates(self._name, self._constraint, {**values, **outputs})[0]
+
+
+def constraint_model(augmented: Augmented, name: str, kernel: str) -> ConstraintModel:
+    kind = RateModel if _named_only_by_rate(augmented, name) else DirectModel
+    return kind(augmented, name, kernel)
+
+
+def _named_only_by_rate(augmented: Augmented, name: str) -> list[str]:
+    problem = augmented.problem
+    constraint = problem.constraints[name]
+    if isinstance(constraint, Extreme):
+        return []
+    known = [*problem.inputs, *problem.design, *problem.states]
+    named = checks.names_taken(constraint.rate, [*known, *problem.needed_outputs], name)
+    return [word for word in named if word in known and word not in problem.arguments]

@@ -9,8 +9,8 @@ from torch import Tensor
 from acquisitions import ValueOfInformation, VarianceReduction
 from tvbo.estimators.uncertainty import SignUncertainty, Uncertainty
 from tvbo.learning.acquiring import Acquisition, values_of
+from tvbo.learning.choice import greedy
 from tvbo.learning.estimate import Estimate
-from tvbo.learning.population import greedy
 from tvbo.tensors import TINY, global_seed
 
 _LEAST_URGENCY = 0.05  # an event this much better known than the worst gets no runs

@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from acquisitions import ExpectedFeasibility
+from tvbo.learning.choice import greedy, scores
 from tvbo.learning.conclusion import conclude, published_verdict
 from tvbo.learning.initial import first_runs, wide_plan
-from tvbo.learning.population import greedy, scores
 from tvbo.learning.surrogates import Fitted, Surrogates
 from tvbo.learning.task import Learning, Method, Request, Step, Task, finish_pending, requests
 from tvbo.methods.egra_ego.cost_search import search_cost
-from tvbo.models.predictor import ModelPredictor
+from tvbo.models.kernels import KERNELS
 from tvbo.problem import checks
 from tvbo.results.result import Result
 
-_SHORTLIST, _STEPS_PER_SWEEP = 2048, 20
+_FEWEST_INITIAL_RUNS, _INITIAL_RUNS_PER_INPUT = 12, 3  # the paper gives no size
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,11 @@ class EgraEgo(Method):
     """`"egra-ego"`: learn each limit state over all designs, then search the cost by EGO.
 
     Args:
+        initial_runs: The size of the first design; by default twelve, or three per dimension.
+        kernel: The kernel of the inner Kriging.
         candidates: The size of the Latin hypercube over the augmented space.
+        shortlist: How many of the most promising candidates stand for them between sweeps.
+        steps_per_sweep: The most steps that choose from one shortlist. With 1, every step sweeps.
         epsilon_feasibility: The inner level stops when the expected feasibility is below this
             share of the largest margin seen.
         epsilon_improvement: The outer level stops when the expected improvement is below this
@@ -36,18 +40,24 @@ class EgraEgo(Method):
 
     name = "egra-ego"
     optimizes = True
+    initial_runs: int | None = None
+    kernel: str = "matern52"
     candidates: int = 100_000
+    shortlist: int = 2048
+    steps_per_sweep: int = 20
     epsilon_feasibility: float = 3e-3
     epsilon_improvement: float = 3e-3
     max_cost_evaluations: int = 100
 
     def __post_init__(self) -> None:
-        checks.settings(self)
+        checks.settings(self, kernel=KERNELS)
 
     def learn(self, task: Task) -> Learning:
-        yield from first_runs(task, max(12, 3 * task.space.dim))
+        size = max(_FEWEST_INITIAL_RUNS, _INITIAL_RUNS_PER_INPUT * task.space.dim)
+        yield from first_runs(task, self.initial_runs or size)
         candidates = wide_plan(task, self.candidates, task.stream)
-        surrogates = _EitherView(task, candidates[:: max(1, len(candidates) // _SHORTLIST)])
+        some = candidates[:: max(1, len(candidates) // self.shortlist)]
+        surrogates = _EitherView(task, self.kernel, some)
 
         def so_far() -> tuple[Result, str | None]:
             if task.goal is None:
@@ -78,8 +88,8 @@ class EgraEgo(Method):
                     continue
                 return
             # Between sweeps of all the candidates, the most promising stand for them.
-            few = candidates[values.topk(min(_SHORTLIST, len(values))).indices]
-            for _ in range(_STEPS_PER_SWEEP):
+            few = candidates[values.topk(min(self.shortlist, len(values))).indices]
+            for _ in range(self.steps_per_sweep):
                 score = partial(_feasibility, surrogates(), few)
                 values = score(few[:0]) * task.observed.worth_running(few)
                 if values.max() < self.epsilon_feasibility:
@@ -88,26 +98,28 @@ class EgraEgo(Method):
 
 
 class _EitherView:
-    """Kriging of physical values or of their logarithms and scores, whichever leaves less doubt."""
+    """Kriging of physical values or of their logarithms and scores, whichever is surer."""
 
-    def __init__(self, task: Task, points: Tensor) -> None:
-        self._options = [Surrogates(task, "matern52", physical) for physical in (True, False)]
+    def __init__(self, task: Task, kernel: str, points: Tensor) -> None:
+        self._options = [Surrogates(task, kernel, physical) for physical in (True, False)]
         self._chosen, self._points = self._options[0], points
 
     def choose(self) -> None:
-        def doubt(option: Surrogates) -> float:
+        """Take the one whose largest expected feasibility is lower."""
+
+        def feasibility(option: Surrogates) -> float:
             return float(_feasibility(option(), self._points, self._points[:0]).max())
 
-        self._chosen = min(self._options, key=doubt)
+        self._chosen = min(self._options, key=feasibility)
 
     def __call__(self) -> Fitted:
         return self._chosen()
 
 
 def _feasibility(fitted: Fitted, points: Tensor, pending: Tensor) -> Tensor:
+    """The expected feasibility of the mode that has most, as a share of its largest margin."""
     by_mode = []
     for predictor, unit in zip(fitted.predictors.values(), fitted.peaks, strict=True):
-        assert isinstance(predictor, ModelPredictor)
         by_mode.append(
             scores(ExpectedFeasibility(predictor.model), predictor, points, pending) / unit
         )

@@ -23,8 +23,12 @@ from tvbo.results.result import Result
 from tvbo.tensors import RandomStream, tensor
 
 _KNEE = 0.05  # costs within this share of the best are modelled as they are
-_PATIENCE = 3
-_STEP = 0.15  # of a design variable's range
+_PATIENCE = 3  # small improvements in a row; a single one is often a fluke of the fit
+_STEP = 0.15  # of a design variable's range, for the steps that look for a narrow valley
+_LEAST_SAVING = 0.02  # of the total cost, for such a step to be worth an evaluation
+_FEWEST_FIRST_DESIGNS = 6  # or two for each design variable; the paper gives no size
+_RAW_SAMPLES, _RESTARTS = 2048, 6  # of the optimizer of the expected improvement
+_OVERHANG = 0.1  # raw samples reach this far past the bounds, so that some are clamped onto them
 
 
 def search_cost(fitted: Fitted, goal: Goal, epsilon: float, most: int) -> tuple[Result, str | None]:
@@ -33,7 +37,7 @@ def search_cost(fitted: Fitted, goal: Goal, epsilon: float, most: int) -> tuple[
     Also tells what is wrong with the result, if anything.
     """
     task, dim = fitted.task, len(goal.bounds)
-    X = task.stream.latin_hypercube(max(6, 2 * dim), dim, tries=64)
+    X = task.stream.latin_hypercube(max(_FEWEST_FIRST_DESIGNS, 2 * dim), dim, tries=64)
     X[0] = tensor(goal.unit(task.design), task.device)
     # Failure can be certain over most of the box. The dearest design is likeliest to escape it.
     X[1] = tensor(goal.unit(max(task.designs, key=goal.cost)), task.device)
@@ -59,15 +63,17 @@ def search_cost(fitted: Fitted, goal: Goal, epsilon: float, most: int) -> tuple[
 
 
 def _untried_savings(goal: Goal, X: Tensor, best: int, total: float) -> Tensor:
-    """Steps from a lonely best design that could cost less than its `total`, and lead to no other
-    design of X. Kriging misses a narrow valley between such a design and a plateau."""
+    """Steps along the axes from the best design, if few others lie near it. Only those count that
+    could cost less than its `total`, and that end far from every design of X. Kriging misses a
+    narrow valley between such a design and the plateau of certain failure."""
     if ((X - X[best]).norm(dim=1) < 2 * _STEP).sum() > X.shape[1] + 1:
         return X[:0]
     axes = torch.eye(X.shape[1], dtype=X.dtype, device=X.device)
     steps = (X[best] + _STEP * torch.cat([-axes, axes])).clamp(0, 1)
     distance, nearest = torch.cdist(steps, X).min(1)
     costs = tensor([goal.cost(goal.design(x)) for x in steps.cpu().numpy()], X.device)
-    return steps[(nearest == best) & (distance > _STEP / 3) & (costs < total - 0.02 * abs(total))]
+    saves = costs < total - _LEAST_SAVING * abs(total)
+    return steps[(nearest == best) & (distance > _STEP / 3) & saves]
 
 
 class _Landscape:
@@ -81,8 +87,10 @@ class _Landscape:
         self._log_costs = np.log(totals + self._shift)
         # Costs far from the best would set the model's variance, and hide the optimum.
         y = _KNEE * np.arcsinh((self._log_costs - self._log_costs[self.best]) / _KNEE)
-        self._cost = Kriging(X, tensor(y, X.device)).fit()
-        self._miss = Kriging(X, tensor(np.arcsinh(misses), X.device)).fit() if goal.max_pf else None
+        self._cost = Kriging(X, tensor(y, X.device), ordinary=True).fit()
+        self._miss = None
+        if goal.max_pf:
+            self._miss = Kriging(X, tensor(np.arcsinh(misses), X.device), ordinary=True).fit()
 
     def __call__(self, design: Design) -> tuple[float, bool]:
         x = tensor(self._goal.unit(design), self._device)[None]
@@ -99,10 +107,11 @@ class _Landscape:
         if self._miss is not None:
             factors.append(LogProbabilityOfImprovement(self._miss, 0.0, maximize=False))
         acquisition, dim = _LogProduct(factors), len(self._goal.bounds)
-        # Starts from our own stream keep BoTorch off the global generator. Some lie on the faces.
-        starts = (stream.sobol(2048, dim) * 1.2 - 0.1).clamp(0, 1)[:, None]
+        # Starts from our own stream keep BoTorch off the global generator.
+        starts = stream.sobol(_RAW_SAMPLES, dim) * (1 + 2 * _OVERHANG) - _OVERHANG
+        starts = starts.clamp(0, 1)[:, None]
         with torch.no_grad():
-            starts = starts[acquisition(starts).topk(6).indices]
+            starts = starts[acquisition(starts).topk(_RESTARTS).indices]
         bounds = torch.stack([starts.new_zeros(dim), starts.new_ones(dim)])
         with torch.enable_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a line search that ends early leaves a good point
@@ -127,7 +136,8 @@ def _assess(fitted: Fitted, goal: Goal, x: Tensor, precision: float | None = Non
     estimator = Estimator(task, list(dict.fromkeys([*goal.events, *reported_events(task)])))
     estimate = estimator.on_fine_grid(estimator(fitted, goal.design(x.cpu().numpy())))
     if precision is None:
-        # Only as precisely as the probability's share of the cost calls for.
+        # The total cost is wanted to a tenth of the tolerance, so the smaller the risk's share of
+        # it, the rougher the probability may be. A design that is mostly risk is far from the best.
         risk = goal.prices(estimate.design) @ estimate.pf[: len(goal.events)].cpu().numpy()
         share = risk / (risk + abs(goal.cost(estimate.design)) + 1e-300)
         wanted = task.tolerance / 10 / max(share, 1e-3) if share < 0.5 else 1.0

@@ -5,26 +5,36 @@ extreme   its lowest margin over time, which EGO finds with runs at (x, t)
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
+import numpy as np
 import torch
+from scipy.stats import qmc
 from torch import Tensor
 
-from acquisitions import UFunction
+from tvbo.learning.choice import greedy
 from tvbo.learning.conclusion import published_verdict
-from tvbo.learning.initial import first_runs, wide_plan
-from tvbo.learning.population import GrowingPopulation, greedy, scores
-from tvbo.learning.surrogates import Fitted
+from tvbo.learning.initial import first_runs, points_at
+from tvbo.learning.population import GrowingPopulation
 from tvbo.learning.task import Learning, Method, Request, Step, Task, finish_pending, requests
-from tvbo.methods.mixed_ego.extremes import Anchors, hammersley_plan
+from tvbo.methods.mixed_ego.extremes import Anchors
+from tvbo.methods.mixed_ego.response import ExtremeResponse
+from tvbo.methods.mixed_ego.selection import (
+    Candidates,
+    LargestVariance,
+    LeastSureSign,
+    Selection,
+    Stop,
+)
 from tvbo.models.kernels import KERNELS
-from tvbo.models.predictor import ModelPredictor
 from tvbo.problem import checks
+from tvbo.tensors import RandomStream, tensor
 
-# Candidates for a new anchor and how to score them given the pending ones, or a rule that is met.
-Choice = tuple[Tensor, Callable[[Tensor], Tensor]] | str
+_FEWEST_FIRST_ANCHORS = 10  # the smallest start of the paper's Table 7
+_REVIEW_GROWTH = 1.5  # finished searches are reviewed each time the runs grow by this factor
+_TAIL = 1e-4  # no first anchor lies further out than this quantile
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,11 +42,12 @@ class ExtremeMethod(Method):
     """Args:
     initial_runs: The number of first anchors; by default ten, or twice the dimension.
     epsilon_improvement: An anchor's extreme is found when the expected improvement is below
-        this share of the margin's size.
+        this share of the scatter of the margins that its model has seen.
     kernel: The kernel of both Kriging models.
     """
 
-    default_budget = 3500
+    default_budget = 3500  # the paper's dearest study took 3,366
+    shares_model: ClassVar[bool]  # whether one model over (x, t) serves all the searches
     initial_runs: int | None = None
     epsilon_improvement: float = 3e-3
     kernel: str = "matern52"
@@ -45,11 +56,11 @@ class ExtremeMethod(Method):
         checks.settings(self, kernel=KERNELS)
 
     @abstractmethod
-    def _anchors(self, task: Task) -> Anchors: ...
+    def _selection(self, task: Task, anchors: Anchors, response: ExtremeResponse) -> Selection: ...
 
     @abstractmethod
-    def _chooser(self, task: Task, anchors: Anchors) -> Callable[[Fitted], Choice | None]:
-        """Chooses new anchors on the extreme's surrogate. It gives None if it has to give up."""
+    def _first_instants(self, anchors: Anchors, points: Tensor) -> Tensor:
+        """The first run of each of these new anchors."""
 
     def check(self, task: Task) -> None:
         super().check(task)
@@ -63,26 +74,50 @@ class ExtremeMethod(Method):
             raise ValueError(f'"{self.name}" needs time=, and a model that takes t. Use "auto".')
 
     def learn(self, task: Task) -> Learning:
-        size = self.initial_runs or max(10, 2 * (task.space.dim - 1))
-        yield from first_runs(task, size, hammersley_plan)
-        anchors = self._anchors(task)
-        choose, progress = self._chooser(task, anchors), None
+        size = self.initial_runs or max(_FEWEST_FIRST_ANCHORS, 2 * (task.space.dim - 1))
+        yield from first_runs(task, size, _hammersley_plan)
+        anchors = Anchors(task, self.kernel, self.epsilon_improvement, self.shares_model)
+        response = ExtremeResponse(task, anchors, self.kernel)
+        select, reviewed_at = self._selection(task, anchors, response), 0
         while True:
+            if len(task.observed) > _REVIEW_GROWTH * reviewed_at:
+                reviewed_at = len(task.observed)
+                anchors.reopen()
             searches = anchors.searches()
-            choice: Choice | None = "wait"
-            if len(searches) < task.batch and anchors.are_ready:
-                choice = choose(anchors.fit_extremes())
-            if isinstance(choice, tuple) or len(searches):
-                yield Step(
-                    partial(_propose, task, anchors, searches, choice), anchors.conclude, progress
-                )
-            elif (yield from finish_pending(task, anchors.conclude)):
+            has_room = len(searches) < task.batch and anchors.are_ready
+            choice = select(response.fit()) if has_room else None
+            if isinstance(choice, Candidates) or len(searches):
+                propose = partial(self._propose, task, anchors, searches, choice)
+                yield Step(propose, response.conclude, select.progress)
+            elif (yield from finish_pending(task, response.conclude)) or anchors.reopen():
                 continue
-            elif choice is None:
-                return replace(anchors.conclude(), reason="failure is too rare for its population")
-            else:
-                return published_verdict(task, anchors.conclude(), choice)
-            progress = anchors.progress
+            elif isinstance(choice, Stop):
+                result = replace(response.conclude(), reason=choice.reason)
+                return (
+                    published_verdict(task, result, choice.reason) if choice.converged else result
+                )
+
+    def _propose(
+        self,
+        task: Task,
+        anchors: Anchors,
+        searches: Tensor,
+        choice: Candidates | Stop | None,
+        count: int,
+    ) -> list[Request]:
+        """The open searches first, then new anchors."""
+        chosen = requests(searches[anchors.are_idle(searches)][:count], purpose="search")
+        if isinstance(choice, Candidates) and len(chosen) < count:
+            new, searched = anchors.are_new(choice.points), anchors.open_points
+
+            def score(pending: Tensor) -> Tensor:
+                # An anchor that is being searched will soon have its extreme, like a pending run.
+                return choice.score(torch.cat([searched, pending]))[new]
+
+            points = choice.points[new]
+            if rows := greedy(count - len(chosen), task, points, score):
+                chosen += requests(self._first_instants(anchors, points[rows]), purpose="anchor")
+        return chosen
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,38 +127,31 @@ class MixedEGO(ExtremeMethod):
     Args:
         min_u: The paper's ε_U.
         max_cov: The population grows until its estimate has this coefficient of variation.
+        population: Its first size.
+        shortlist: How many of the least sure samples stand for it between sweeps.
+        first_instant: Where a new anchor's search starts: `"weakest"`, where the model over
+            (x, t) is lowest; or `"random"`, as in the paper.
     """
 
     name = "mixed-ego"
+    shares_model = True
     min_u: float = 2.0
     max_cov: float = 0.05
+    population: int = 10_000
+    shortlist: int = 1024
+    first_instant: str = "weakest"
 
-    def _anchors(self, task: Task) -> Anchors:
-        return Anchors(task, self.kernel, self.epsilon_improvement, shared=True)
+    def __post_init__(self) -> None:
+        checks.settings(self, kernel=KERNELS, first_instant=("weakest", "random"))
 
-    def _chooser(self, task: Task, anchors: Anchors) -> Callable[[Fitted], Choice | None]:
-        population = GrowingPopulation(task, anchors.latent, self.max_cov, size=10_000)
+    def _selection(self, task: Task, anchors: Anchors, response: ExtremeResponse) -> Selection:
+        population = GrowingPopulation(
+            task, response.latent, self.max_cov, self.population, self.shortlist
+        )
+        return LeastSureSign(anchors, population, self.min_u)
 
-        def choose(fitted: Fitted) -> Choice | None:
-            (predictor,) = fitted.predictors.values()
-            assert isinstance(predictor, ModelPredictor)
-            classified = population.classify(fitted)
-            anchors.progress = classified.progress(fitted)
-            new = anchors.are_new(classified.points)
-            if (classified.indices(fitted)[new] >= self.min_u).all():
-                if population.is_large_enough(classified):
-                    return f"U is at least {self.min_u:g} on the whole population"
-                if not population.grow(classified, most=2):
-                    return None
-                # Each enlargement gets at least one anchor, whatever U is.
-                classified = population.classify(fitted)
-                new = anchors.are_new(classified.points)
-            points = classified.points[new]
-            return points, lambda pending: scores(
-                UFunction(predictor.model), predictor, points, pending
-            )
-
-        return choose
+    def _first_instants(self, anchors: Anchors, points: Tensor) -> Tensor:
+        return anchors.first_instants(points, at_random=self.first_instant == "random")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,44 +165,22 @@ class IndependentEGO(ExtremeMethod):
     """
 
     name = "independent-ego"
+    shares_model = False
     epsilon_error: float = 0.1
 
-    def _anchors(self, task: Task) -> Anchors:
-        return Anchors(task, self.kernel, self.epsilon_improvement, shared=False)
+    def _selection(self, task: Task, anchors: Anchors, response: ExtremeResponse) -> Selection:
+        return LargestVariance(task, anchors, self.epsilon_error)
 
-    def _chooser(self, task: Task, anchors: Anchors) -> Callable[[Fitted], Choice | None]:
-        candidates = wide_plan(task, 4096, task.stream)
-
-        def choose(fitted: Fitted) -> Choice | None:
-            (predictor,) = fitted.predictors.values()
-            mean, std = predictor.predict(candidates)
-            std = std * anchors.are_new(candidates)
-            if std.max() <= self.epsilon_error * mean.std():
-                return f"the extreme is known to {self.epsilon_error:g} of its scatter"
-            points = candidates[std.topk(256).indices]
-
-            def variance(pending: Tensor) -> Tensor:
-                C, n = predictor.covariance(torch.cat([pending, points])), len(pending)
-                explained = (C[n:, :n] @ torch.linalg.pinv(C[:n, :n]) * C[n:, :n]).sum(1)
-                return C.diagonal()[n:] - explained
-
-            return points, variance
-
-        return choose
+    def _first_instants(self, anchors: Anchors, points: Tensor) -> Tensor:
+        return anchors.first_instants(points, at_random=True)
 
 
-def _propose(
-    task: Task, anchors: Anchors, searches: Tensor, choice: Choice | None, count: int
-) -> list[Request]:
-    """The open searches first, then new anchors, each at a random instant."""
-    chosen = requests(searches[anchors.are_idle(searches)][:count], purpose="search")
-    if isinstance(choice, tuple) and len(chosen) < count:
-        points, score = choice
-        new, open_ = anchors.are_new(points), anchors.open_points
-
-        def given_open(pending: Tensor) -> Tensor:
-            return score(torch.cat([open_, pending])).masked_fill(~new, -torch.inf)
-
-        rows = greedy(min(count - len(chosen), int(new.sum())), task, points, given_open)
-        chosen += requests(anchors.at_random_instants(points[rows]), purpose="anchor")
-    return chosen
+def _hammersley_plan(task: Task, size: int, stream: RandomStream) -> Tensor:
+    """Hammersley points through the inverse distribution functions, with time uniform."""
+    dim = task.latent.score_dim
+    halton = qmc.Halton(dim, scramble=False).random(size + 1)[1:]
+    cube = tensor(np.c_[(np.arange(size) + 0.5) / size, halton], task.device)
+    # A small random shift gives each seed its own points.
+    cube = (cube + stream.uniform(dim + 1) / size / 2).frac().clamp(_TAIL, 1 - _TAIL)
+    instants = (cube[:, -1] * task.latent.instants).long()
+    return points_at(task, torch.special.ndtri(cube[:, :-1]), instants, task.design)
