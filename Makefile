@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint
 .PHONY: demo test lint docs
 
 demo: .venv/base-installed
-	$(BIN)/tvbo run beam-fixed --at b0=0.22 h0=0.06 --seed 0 --plot beam.png
+	$(BIN)/tvbo run beam-fixed --at b0=0.22 h0=0.06 --seed 0 --plot beam.png --target 1e-4
 	$(BIN)/tvbo run beam-fixed --seed 0
 
 test: .venv/dev-installed

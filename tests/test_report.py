@@ -95,7 +95,11 @@ def test_plot_of_a_design_over_time(designed, tmp_path):
         design={name: designed.design["size"]},
         landscape={name: designed.landscape["size"]},
     )
-    _, curve, landscape = result.plot(tmp_path / "plot.png").axes
+    figure = result.plot(tmp_path / "plot.png", max_pf=1e-3, max_hazard=1e-4)
+    _, curve, landscape, hazard, check = figure.axes
+    assert curve.get_yscale() == hazard.get_yscale() == "log"
+    assert [ax.lines[-1].get_ydata()[0] for ax in (curve, hazard)] == [1e-3, 1e-4]
+    assert len(check.lines[0].get_xdata()) == result.calls
     assert np.array_equal(curve.lines[0].get_ydata(), result.pf_curve)
     assert landscape.get_xlabel() == name
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")

@@ -53,7 +53,7 @@ def _run(arguments: argparse.Namespace) -> int:
         cost = "" if reference.cost is None else f", cost = {reference.cost:.5g}"
         print(f"{'Reference':<21}pf = {reference.pf:.3e}{cost}")
     if arguments.plot:
-        result.plot(arguments.plot)
+        result.plot(arguments.plot, max_pf=arguments.target)
         print(f"Saved the plot as {arguments.plot}", file=sys.stderr)
     return 0 if result.converged else 1
 
@@ -103,6 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--store", help="keep the runs in this file, and resume from it")
     run.add_argument("--device", help="cpu or cuda")
     run.add_argument("--plot", type=Path, metavar="FILE", help="save the result's figure")
+    run.add_argument("--target", type=float, metavar="PF", help="mark this on the figure's curve")
     run.add_argument("--json", action="store_true", help="print the whole result as JSON")
 
     show = commands.add_parser("show", help="print a stored study, or export its runs")

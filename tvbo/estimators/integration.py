@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tvbo.estimators.integrand import Integrand, Population
 from tvbo.estimators.sampler import NEGLIGIBLE, Sampler
+from tvbo.estimators.surface import unmixing_matrix
 from tvbo.tensors import TINY, rows_per_block
 
 Z95 = 1.959964
@@ -17,7 +18,7 @@ Z95 = 1.959964
 class Integrals:
     pf: Tensor  # by event
     std_error: Tensor
-    influence: Tensor  # events × scores: how far failure moves each score's mean square from 1
+    influence: Tensor  # events × scores: how far failure moves each one's mean square
     samples: int
 
 
@@ -37,12 +38,15 @@ def integrate(
     batch = min(2**14, rows_per_block(width, latent.device, 2**20))
     zeros = torch.zeros(len(integrand.events), dtype=torch.float64, device=latent.device)
     total, squares, moments, weights, samples = zeros, zeros, zeros[:, None], zeros, 0
+    # Correlated scores are mixed as a gradient is, so that an input with no effect is not moved.
+    unmixing = unmixing_matrix(latent, integrand.design) if latent.inputs.correlation else None
     while samples < max_samples:
         count = min(batch, max_samples - samples)
         population = sampler.population(integrand, count)
         values = population.log_masses.exp() * count
         total, squares = total + values.sum(0), squares + values.square().sum(0)
-        moments = moments + (values[..., None] * population.scores.square()).sum(0)
+        scores = population.scores if unmixing is None else population.scores @ unmixing
+        moments = moments + (values[..., None] * scores.square()).sum(0)
         weights = weights + population.log_weights.exp().sum() * count
         samples += count
         if visit is not None:
@@ -55,6 +59,7 @@ def integrate(
         batches = samples // batch
         if not sampler.is_cold and latent.score_dim and batches & (batches - 1) == 0:
             sampler.learn(population)  # each batch is unbiased, whatever density it comes from
-    influence = (moments / total.clamp(min=TINY)[:, None] - 1).abs()
+    usual = 1 if unmixing is None else unmixing.square().sum(0)
+    influence = (moments / total.clamp(min=TINY)[:, None] - usual).abs()
     # Where failure is the rule, the weights' own scatter is most of the error: divide it out.
     return Integrals(torch.where(pf > 0.5, total / weights, pf), std_error, influence, samples)

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import Draw, LatentSpace
-from tvbo.tensors import TINY
+from tvbo.tensors import TINY, tensor
 
 _STEP = 0.02  # of the finite differences, in standard deviations: well above a surrogate's rounding
 _LONGEST_MOVE = 2.5  # in standard deviations: a tangent plane says little about what lies further
@@ -51,14 +52,16 @@ class Surface:
     def points_at(self, scores: Tensor, instants: Tensor) -> Tensor:
         return self.points(self.draw_at(scores, instants))[:, 0]
 
-    def tangents(self, scores: Tensor, instants: Tensor) -> tuple[Tensor, Tensor]:
+    def tangents(
+        self, scores: Tensor, instants: Tensor, step: float = _STEP
+    ) -> tuple[Tensor, Tensor]:
         """The margin at each row of scores, and its gradient."""
         count, dim = scores.shape
-        steps = _STEP * torch.eye(dim + 1, dtype=scores.dtype, device=scores.device)[:, 1:]
+        steps = step * torch.eye(dim + 1, dtype=scores.dtype, device=scores.device)[:, 1:]
         beside = (scores[:, None] + steps).flatten(end_dim=1)
         margins = self.margin(self.points_at(beside, instants.repeat_interleave(dim + 1)))
         margins = margins.view(count, dim + 1)
-        return margins[:, 0], (margins[:, 1:] - margins[:, :1]) / _STEP
+        return margins[:, 0], (margins[:, 1:] - margins[:, :1]) / step
 
     def projected(self, scores: Tensor, instants: Tensor) -> tuple[Tensor, Tensor]:
         """Nearby scores at which the margin is about zero, and the gradients on the way."""
@@ -82,6 +85,12 @@ class Surface:
 def fast_processes(latent: LatentSpace) -> list[str]:
     """The processes that act by their value at an instant, and not by their integral."""
     return [name for name in latent.processes if not latent.inputs.typical[name].accumulated]
+
+
+def unmixing_matrix(latent: LatentSpace, design: Design) -> Tensor:
+    """Turns a gradient by the independent scores into one by the inputs' own, correlated ones."""
+    rows = [latent.inputs.random.index(name) for name in [*latent.variables, *latent.processes]]
+    return tensor(np.linalg.inv(latent.inputs.mixing(design)[np.ix_(rows, rows)]), latent.device)
 
 
 def _along(gradients: Tensor, changes: Tensor) -> Tensor:

@@ -1,9 +1,10 @@
 """The final, precise integration of a surrogate, and the result made from it."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -15,10 +16,12 @@ from tvbo.estimators.passage import Passage
 from tvbo.estimators.surrogate_margins import SurrogateMargins
 from tvbo.learning.band import updated, with_curve
 from tvbo.learning.estimate import FLOOR, Estimate, Estimator, reported_events
+from tvbo.learning.explanation import explain
 from tvbo.learning.life import LifeCurve
 from tvbo.learning.surrogates import Fitted
 from tvbo.learning.task import Task
 from tvbo.problem.inputs.joint import Design
+from tvbo.results.deferred import Deferred
 from tvbo.results.result import Result
 from tvbo.tensors import TINY
 
@@ -113,13 +116,14 @@ def result_of(assessment: Assessment) -> Result:
         return _result_given(assessment, row)
     influence = assessment.integrals.influence[row]
     shares = (influence / influence.sum().clamp(min=TINY)).tolist()
-    ranked = sorted(
-        zip([*latent.variables, *latent.processes], shares, strict=True), key=lambda p: -p[1]
-    )
+    importance: Counter[str] = Counter()
+    for name, share in zip([*latent.variables, *latent.processes], shares, strict=True):
+        importance[latent.inputs.owner(name)] += share  # a field's terms count together
+    is_uncertain = FLOOR < pf[main] < 0.999
     result = Result(
         pf=pf[main],
         interval=(float(assessment.lower[row]), float(assessment.upper[row])),
-        importance=dict(ranked) if FLOOR < pf[main] < 0.999 else {},
+        importance=dict(importance.most_common()) if is_uncertain else {},
     )
     if passage is None:
         return replace(result, pf_by_mode={str(name): value for name, value in pf.items()})
@@ -130,6 +134,7 @@ def result_of(assessment: Assessment) -> Result:
         result,
         pf_by_mode={mode: pf[mode] for mode in modes},
         pf_first_by_mode=dict(zip(modes, first, strict=True)),
+        explanation_source=Deferred(partial(explain, estimate)) if is_uncertain else None,
     )
     if latent.times is None:
         return result

@@ -1,21 +1,51 @@
 """The figure of a result."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from os import PathLike
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from tvbo.results import lifetime
 from tvbo.results.fields import ResultFields
 
 _BLUE, _RED = "#1f5fa8", "#c23b22"
+_BAND: dict[str, Any] = {"color": _BLUE, "alpha": 0.2, "linewidth": 0, "label": "95 % band"}
+_DECADES = 7  # of the curve and the hazard that are shown, unless a limit lies lower
+_MOST_BARS = 12
 
 
-def plot_result(result: ResultFields, path: str | PathLike[str] | None) -> Figure:
-    panels = 1 + (result.pf_curve is not None) + len(result.landscape)
-    columns = panels if panels <= 3 else 2 + (panels > 4)
-    rows = -(-panels // columns)
+@dataclass(frozen=True)
+class Limits:
+    max_pf: float | None
+    max_hazard: float | None
+    period: float | None  # of the hazard; by default one, if that suits the life
+
+
+def plot_result(
+    result: ResultFields,
+    path: str | PathLike[str] | None,
+    limits: Limits,
+    alpha: Mapping[str, float],
+    leave_one_out: Mapping[str, Mapping[str, list[float]]],
+) -> Figure:
+    panels: list[Callable[[Axes], None]] = [partial(_convergence, result=result)]
+    if result.pf_curve is not None:
+        panels.append(partial(_curve, result=result, limit=limits.max_pf))
+    panels += [partial(_landscape, result=result, name=name) for name in result.landscape]
+    if result.step_errors is not None and len(result.step_errors[0]) > 1 and result.pf > 0:
+        panels.append(partial(_hazard, result=result, limits=limits))
+    if len(alpha) > 1:
+        panels.append(partial(_alpha, alpha=alpha))
+    if leave_one_out:
+        panels.append(partial(_leave_one_out, by_mode=leave_one_out))
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    rows = -(-len(panels) // columns)
     size = (4.6 * columns, 3.4 * rows)
     if path is None:
         from matplotlib import pyplot  # only a figure to be shown needs a backend
@@ -23,12 +53,10 @@ def plot_result(result: ResultFields, path: str | PathLike[str] | None) -> Figur
         figure = pyplot.figure(figsize=size, layout="constrained")
     else:
         figure = Figure(figsize=size, layout="constrained")
-    axes = (figure.add_subplot(rows, columns, i + 1) for i in range(panels))
-    _convergence(next(axes), result)
-    if result.pf_curve is not None:
-        _curve(next(axes), result)
-    for name in result.landscape:
-        _landscape(next(axes), result, name)
+    for row, part in enumerate(figure.subfigures(rows, squeeze=False)[:, 0]):
+        own = panels[row * columns :][:columns]
+        for draw, ax in zip(own, part.subplots(1, len(own), squeeze=False)[0], strict=True):
+            draw(ax)
     for ax in figure.axes:
         ax.grid(alpha=0.25)
         ax.spines[["top", "right"]].set_visible(False)
@@ -53,14 +81,60 @@ def _convergence(ax: Axes, result: ResultFields) -> None:
     ax.legend(frameon=False)
 
 
-def _curve(ax: Axes, result: ResultFields) -> None:
+def _curve(ax: Axes, result: ResultFields, limit: float | None) -> None:
     assert result.times is not None and result.pf_curve is not None
-    ax.plot(result.times, result.pf_curve, color=_BLUE)
-    if result.pf > 0:
-        low, high = (result.pf_curve * (end / result.pf) for end in result.interval)
-        ax.fill_between(result.times, low, high, color=_BLUE, alpha=0.2, linewidth=0)
+    ax.plot(result.times, result.pf_curve, color=_BLUE, label="estimate")
     ax.set(xlabel="time", ylabel="probability of having failed", title="Over the service life")
-    ax.ticklabel_format(axis="y", scilimits=(-2, 2))
+    if result.pf > 0:
+        lower, upper = result.pf_curve_interval or (result.pf_curve, result.pf_curve)
+        ax.fill_between(result.times, lower, upper, **_BAND)
+        _finish_log_axis(ax, result.pf_curve, upper, limit)
+
+
+def _hazard(ax: Axes, result: ResultFields, limits: Limits) -> None:
+    assert result.times is not None
+    span, gap = np.ptp(result.times), np.diff(result.times).min()
+    usual = 1.0 if 4 <= span <= 500 else float(f"{span / 20:.1g}")
+    period = limits.period or (usual if result.continuous_time else max(usual, gap))
+    ends, rates = lifetime.period_ends(result, period), lifetime.hazard(result, period)
+    lower, upper = lifetime.hazard_interval(result, period)
+    ax.stairs(rates, ends, baseline=None, color=_BLUE, linewidth=1.5, label="estimate")
+    ax.stairs(upper, ends, baseline=lower, fill=True, **_BAND)
+    ax.set(xlabel="time", ylabel=f"probability in a period of {period:g}", title="Hazard")
+    _finish_log_axis(ax, rates, upper, limits.max_hazard)
+
+
+def _finish_log_axis(ax: Axes, values: np.ndarray, upper: np.ndarray, limit: float | None) -> None:
+    low, high = max(values.min() / 2, values.max() / 10**_DECADES), min(upper.max() * 2, 1.5)
+    if limit is not None:
+        ax.axhline(limit, color=_RED, linestyle="--", linewidth=1, label="target")
+        low, high = min(low, limit / 3), max(high, limit * 3)
+    ax.set(yscale="log", ylim=(low, high))
+    ax.legend(frameon=False)
+
+
+def _alpha(ax: Axes, alpha: Mapping[str, float]) -> None:
+    names = sorted(alpha, key=lambda name: abs(alpha[name]))[-_MOST_BARS:]
+    values = [alpha[name] for name in names]
+    ax.barh(range(len(names)), values, color=[_BLUE if x > 0 else _RED for x in values])
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set(xlabel="← load      α      resistance →", xlim=(-1, 1), title="At the design point")
+
+
+def _leave_one_out(ax: Axes, by_mode: Mapping[str, Mapping[str, list[float]]]) -> None:
+    """Near the diagonal of a plot of predictions, errors are too small to see. So it is the error
+    that is drawn, in standard deviations."""
+    for runs in by_mode.values():
+        observed, predicted, std = (np.array(runs[k]) for k in ("observed", "predicted", "std"))
+        errors = (predicted - observed) / std.clip(1e-300)
+        ax.plot(observed / np.abs(observed).max(initial=1e-300), errors, "o", color=_BLUE, ms=4)
+    ax.axhspan(-1.96, 1.96, color=_BLUE, alpha=0.12, linewidth=0, label="95 % should lie here")
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set(xlabel="margin of the run, scaled", ylabel="error / standard deviation")
+    ax.set(title="Each run, predicted from the others")
+    ax.margins(y=0.25)
+    ax.legend(frameon=False, loc="upper right")
 
 
 def _landscape(ax: Axes, result: ResultFields, name: str) -> None:

@@ -1,15 +1,14 @@
 """What a study found."""
 
 import math
-import pickle
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tvbo.results import lifetime
+from tvbo.results.deferred import Deferred, Transient
+from tvbo.results.explained import DesignPoint, Fragility
 from tvbo.results.fields import ResultFields
 from tvbo.results.summary import summarize
 
@@ -20,21 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Deferred:
-    """A value that is computed when it is first wanted. Its function may hold a whole study, so
-    it is the value that is pickled; or None, if even that cannot be."""
-
-    def __init__(self, compute: Callable[[], Any]) -> None:
-        self._compute = cache(compute)
-
-    def __call__(self) -> Any:
-        return self._compute()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        try:
-            return Deferred, (partial(pickle.loads, pickle.dumps(self())),)
-        except (ValueError, TypeError, AttributeError, pickle.PicklingError):
-            return type(None), ()
+_UNEXPLAINED: dict[str, Any] = {"design_points": [], "sensitivity": {}, "leave_one_out": {}}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -68,6 +53,42 @@ class Result(ResultFields):
     """
 
     surrogate_source: Deferred | None = field(default=None, repr=False)
+    explanation_source: Deferred | None = field(default=None, repr=False)
+    fragility_source: Transient | None = field(default=None, repr=False)
+
+    @property
+    def design_points(self) -> list[DesignPoint]:
+        """The likeliest failure of each separate failure region, largest share first."""
+        return [DesignPoint(**point) for point in self._explanation["design_points"]]
+
+    @property
+    def design_point(self) -> dict[str, Any]:
+        """Each random input's value at the first of `design_points`."""
+        return dict(next((point.values for point in self.design_points), {}))
+
+    @property
+    def alpha(self) -> dict[str, float]:
+        """The sensitivity factors there: positive for a resistance, and negative for a load."""
+        return dict(next((point.alpha for point in self.design_points), {}))
+
+    @property
+    def sensitivity(self) -> dict[str, dict[str, float]]:
+        """The derivatives of `beta` by each input's `"mean"` and `"std"`, with the other held."""
+        return dict(self._explanation["sensitivity"])
+
+    def fragility(self, name: str, values: Any) -> Fragility:
+        """The failure probability given that an input has each of these values, with its band.
+
+        It makes no run, so the band is wide at values that no run has come near. A process or an
+        accumulated input is held at the value for the whole life.
+        """
+        if self.fragility_source is None:
+            raise ValueError("This result has no surrogate. Solve again, with data=result.runs.")
+        return self.fragility_source(name, values)
+
+    @property
+    def _explanation(self) -> dict[str, Any]:
+        return _UNEXPLAINED if self.explanation_source is None else self.explanation_source()
 
     @property
     def surrogate(self) -> "Model":
@@ -99,20 +120,28 @@ class Result(ResultFields):
         hazard is over `max_hazard`. It is `math.inf` if neither happens in the problem's time."""
         return lifetime.life(self, max_pf, max_hazard, period)
 
-    def plot(self, path: "str | PathLike[str] | None" = None) -> "Figure":
-        """Draw the convergence, and the curve and the cost landscape where there are any.
+    def plot(
+        self,
+        path: "str | PathLike[str] | None" = None,
+        *,
+        max_pf: float | None = None,
+        max_hazard: float | None = None,
+        period: float | None = None,
+    ) -> "Figure":
+        """Draw the convergence, and whichever there are of the curve, the cost landscape, the
+        hazard, alpha and the surrogate's leave-one-out check. The two limits are drawn as lines.
 
         The figure is saved if a `path` is given. Otherwise `matplotlib.pyplot.show()` shows it.
         """
-        from tvbo.results.plots import plot_result  # matplotlib is slow to import
+        from tvbo.results.plots import Limits, plot_result  # matplotlib is slow to import
 
-        return plot_result(self, path)
+        limits = Limits(max_pf, max_hazard, period)
+        return plot_result(self, path, limits, self.alpha, self._explanation["leave_one_out"])
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data for `json.dump`. Numbers that are not finite become None."""
-        return plain(
-            {f.name: getattr(self, f.name) for f in fields(ResultFields)} | {"beta": self.beta}
-        )
+        names = [*(f.name for f in fields(ResultFields)), "beta", "design_point", "alpha"]
+        return plain({name: getattr(self, name) for name in names} | self._explanation)
 
     def __repr__(self) -> str:
         return summarize(self)
@@ -127,7 +156,8 @@ def result_from_dict(data: dict[str, Any]) -> Result:
     for name in known.keys() & {"pf_curve_interval", "step_errors"}:
         pairs[name] = tuple(np.array(known[name]))
     values: dict[str, Any] = {"pf": math.nan} | known | arrays | pairs
-    return Result(**values)
+    explanation = {name: data.get(name, empty) for name, empty in _UNEXPLAINED.items()}
+    return Result(**values, explanation_source=Deferred(lambda: explanation))
 
 
 def _with_nan(value: Any) -> Any:

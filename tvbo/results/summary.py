@@ -26,7 +26,7 @@ def summarize(result: ResultFields) -> str:
         rows.append(("By mode", _listed(result.pf_by_mode, ".2e")))
     if result.times is not None and result.pf_curve is not None and len(result.times) > 4:
         marks = np.linspace(0, len(result.times) - 1, 5).astype(int)[1:]
-        # An early value of zero only means that it is below what the sampled paths resolve.
+        # An early value of zero only means that it is too small to resolve.
         seen = [i for i in marks if result.pf_curve[i] > 0] or [marks[-1]]
         curve = (f"{result.pf_curve[i]:.1e} by t = {result.times[i]:.4g}" for i in seen)
         rows.append(("Over time", ", ".join(curve)))

@@ -7,10 +7,12 @@ from functools import partial
 
 import torch
 
+from tvbo.learning.fragility import fragility_of
 from tvbo.learning.surrogates import public_model
 from tvbo.learning.task import Learning, Step, Task
 from tvbo.notices import NotConvergedWarning, warn
-from tvbo.results.result import Deferred, Result
+from tvbo.results.deferred import Deferred
+from tvbo.results.result import Result
 from tvbo.simulators.faults import is_simulators_fault
 from tvbo.storage.answers import Answer, recall, remember
 from tvbo.storage.run import Run
@@ -182,6 +184,7 @@ class Learner:
             runs=self._ledger.table(),
             history=list(self._ledger.history),
             surrogate_source=self.surrogate(),
+            fragility_source=fragility_of(self._task, result.design or self._task.design),
             model_changes=self._model_changes,
         )
 
