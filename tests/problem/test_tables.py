@@ -122,6 +122,22 @@ def test_so_does_one_of_scipys_mixture():
     assert above(stats.Mixture(modes, weights=[0.999, 0.001]), 200) == pytest.approx(1e-3, rel=1e-4)
 
 
+def test_an_atom_that_iteration_only_comes_near():
+    class Sometimes(stats.rv_continuous):
+        def _cdf(self, x):
+            return 0.9 + 0.1 * special.ndtr(np.log(x / 50) / 0.3)
+
+        def _ppf(self, p):
+            missed = 1e-14 * np.abs(np.sin(1e9 * p))  # as by scipy's own search, which is slow
+            return np.where(p > 0.9, 50 * np.exp(0.3 * special.ndtri((p - 0.9) / 0.1)), missed)
+
+    marginal = as_marginal(Sometimes(a=0), "x", CPU)
+    assert not values_at(marginal, np.linspace(-6, 1.28, 1000)).any()
+    for level, exact in [(0, 0.1), (50 * np.exp(1.2), 0.1 * special.ndtr(-4))]:
+        found = probability_above(lambda z: values_at(marginal, z), level)
+        assert found == pytest.approx(exact, rel=1e-3)
+
+
 def test_empty_bins_stay_empty():
     counts, edges = np.array([5e5, 0, 0, 5e5, 30, 0, 1, 0, 2]), np.arange(10.0)
     law = stats.rv_histogram((counts, edges))

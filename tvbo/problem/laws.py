@@ -21,7 +21,7 @@ class Law:
     """Each function comes twice, by the lower and the upper tail, so both keep their digits."""
 
     quantile_functions: tuple[Function, Function]
-    tail_functions: tuple[Function, Function] | None = None
+    tail_functions: tuple[Any, Any] | None = None
     support: tuple[Any, Any] = (-np.inf, np.inf)
 
     def quantiles(self, z: np.ndarray) -> np.ndarray:
@@ -52,9 +52,10 @@ def as_law(value: Any, what: str) -> Law:
         raise TypeError(f"{what} is a family of distributions. Call it with its parameters.")
     for names in _METHODS:
         lower, upper, below, above = (getattr(value, name, None) for name in names)
-        if lower and upper:
+        if lower:
             support = value.support() if callable(getattr(value, "support", None)) else Law.support
-            return Law((lower, upper), (below, above) if below and above else None, support)
+            tails = (below, above) if _takes_arrays(below) and _takes_arrays(above) else None
+            return Law((lower, upper or _mirrored(lower)), tails, support)
     if np.ndim(value) == 1 and len(value) > 1:
         raise TypeError(
             f"{what} is a sample of values, not a distribution. Failure is decided in the tail, "
@@ -105,7 +106,19 @@ def _torch_law(value: Any, what: str) -> Law:
         except NotImplementedError:
             raise TypeError(f"{what} has no icdf in torch. Use scipy.stats.") from None
 
-    return Law((lower, lambda p: lower(1 - p)))
+    return Law((lower, _mirrored(lower)))
+
+
+def _mirrored(lower: Function) -> Function:
+    """The upper quantile function. It loses accuracy beyond a probability of about 1e-12."""
+    return lambda p: lower(1 - p)
+
+
+def _takes_arrays(function: Any) -> bool:
+    try:
+        return np.shape(function(np.array([1.0, 2.0]))) == (2,)
+    except Exception:  # it serves only as a check, so the law can do without
+        return False
 
 
 def _by_side(functions: tuple[Function, Function], x: np.ndarray, upper: np.ndarray) -> np.ndarray:

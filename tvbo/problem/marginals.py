@@ -230,7 +230,7 @@ def as_marginal(value: Any, what: str, device: torch.device) -> Marginal:
         if quartiles.size != 3:
             raise ValueError(f"{what} has array parameters. Give each variable its own name.")
         low, median, high = quartiles.ravel().tolist()
-        if not (math.isfinite(high - low) and low <= median <= high):
+        if not math.isfinite(low + median + high):
             raise ValueError(f"{what} has invalid parameters: is its scale positive and finite?")
         if is_discrete(value):
             return _from_table(discrete_table(value, median, what), device)

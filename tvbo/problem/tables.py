@@ -22,6 +22,7 @@ FINE_KNOTS = np.linspace(-REACH, REACH, _FINER * 576 + 1)  # where a cubic fills
 _AGREEMENT = 1e-3  # the relative error that a quantile's tail probability may have
 _ROUNDING = 1e-15  # the error of a tail probability that was computed as 1 − p
 _DIGITS = 1e-13  # values that differ by less than this share are one value
+_LEAST_ATOM = 1e-4  # a smaller one may be a bounded tail that rounding has flattened
 _BEND = 0.01  # how far a cell's middle may be from the line or cubic, as a share of its rise
 _PARTS = 16  # of a cell that bends
 _NARROWEST = 1e-9  # a cell that still bends at this width holds a gap or a kink
@@ -68,7 +69,7 @@ def has_gaps_or_atoms(knots: np.ndarray, values: np.ndarray) -> bool:
     width, rise = np.diff(knots), np.diff(values)
     scatter = np.ptp(np.interp([-1, 1], knots, values))
     atoms = np.sum(special.ndtr(knots[1:][rise == 0]) - special.ndtr(knots[:-1][rise == 0]))
-    return bool(atoms > 1e-4 or np.any(inner & (width == 0) & (rise > 1e-3 * scatter)))
+    return bool(atoms > _LEAST_ATOM or np.any(inner & (width == 0) & (rise > 1e-3 * scatter)))
 
 
 def _checked_quantiles(law: Law, z: np.ndarray) -> np.ndarray:
@@ -77,24 +78,35 @@ def _checked_quantiles(law: Law, z: np.ndarray) -> np.ndarray:
     x = np.where(np.isfinite(x), x.clip(*law.support), np.nan)
     if law.tail_functions is None:
         return x
+    x = _onto_atoms(law, x)
     doubtful = np.flatnonzero(~_agree(law, z, x))
+    doubtful = doubtful[~_agree(law, z[doubtful], x[doubtful], _DIGITS)]  # as at an atom
     if len(doubtful):
         solved = _solved(law, z[doubtful])
-        sound = _agree(law, z[doubtful], solved)
+        sound = _agree(law, z[doubtful], solved, _DIGITS)
         x[doubtful[sound]] = solved[sound]  # elsewhere the probabilities are at fault
     return x
 
 
-def _agree(law: Law, z: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Whether each value has its score's probability, or steps across it, as an atom does."""
+def _onto_atoms(law: Law, x: np.ndarray) -> np.ndarray:
+    """Quantiles found by iteration only come near an atom, which is usually at a round number."""
+    rounded = x.round(9) + 0.0  # the sum turns −0 into 0
+    near = np.flatnonzero((x != rounded) & (np.abs(x - rounded) < _DIGITS * (1 + np.abs(x))))
+    sides = (np.nextafter(rounded[near], end) for end in (-np.inf, np.inf))
+    below, above = (law.tails(side, np.zeros(len(near), bool)) for side in sides)
+    atoms = near[above - below > _LEAST_ATOM]
+    x[atoms] = rounded[atoms]
+    return x
+
+
+def _agree(law: Law, z: np.ndarray, x: np.ndarray, nudge: float = 0.0) -> np.ndarray:
+    """Whether each score's probability is that of its value, give or take a relative `nudge`."""
     upper, wanted = z > 0, special.ndtr(-np.abs(z))
     slack = _AGREEMENT * wanted + _ROUNDING
-    agrees = np.abs(law.tails(x, upper) - wanted) <= slack
-    rest = ~agrees & np.isfinite(x)
-    outward = np.where(upper[rest], 1, -1) * (_DIGITS * np.abs(x[rest]) + 1e-300)
-    beyond, before = (law.tails(x[rest] + nudge, upper[rest]) for nudge in (outward, -outward))
-    agrees[rest] = (beyond <= (wanted + slack)[rest]) & (before >= (wanted - slack)[rest])
-    return agrees
+    outward = np.where(upper, 1, -1) * nudge * (np.abs(x) + 1e-290)
+    beyond = law.tails(x + outward, upper)
+    before = law.tails(x - outward, upper) if nudge else beyond
+    return (beyond <= wanted + slack) & (before >= wanted - slack)
 
 
 def _solved(law: Law, z: np.ndarray) -> np.ndarray:
