@@ -32,6 +32,7 @@ nav:
       - tutorial-sea-states.md
   - Guides:
       - problems.md
+      - life.md
       - inputs.md
       - simulators.md
       - methods.md

@@ -12,9 +12,9 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from tvbo.estimators.evidence import Given, Measured, Survived
 from tvbo.problem.base import BaseProblem
 from tvbo.problem.columns import Columns
+from tvbo.problem.evidence import Given, Measured, Survived
 from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import Draw, LatentSpace
 from tvbo.tensors import RandomStream, effective_size, tensor

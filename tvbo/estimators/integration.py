@@ -61,5 +61,5 @@ def integrate(
             sampler.learn(population)  # each batch is unbiased, whatever density it comes from
     usual = 1 if unmixing is None else unmixing.square().sum(0)
     influence = (moments / total.clamp(min=TINY)[:, None] - usual).abs()
-    # Where failure is the rule, the weights' own scatter is most of the error: divide it out.
+    # Above one half, most of the error comes from weights that do not sum to one.
     return Integrals(torch.where(pf > 0.5, total / weights, pf), std_error, influence, samples)

@@ -104,10 +104,11 @@ def fit_mixture(
     counts.index_add_(0, instants * bins // latent.instants, membership * (size / len(scores)))
     padded = torch.cat([counts[:1], counts, counts[-1:]])
     counts = (padded[:-2] + 2 * padded[1:-1] + padded[2:]) / 4
-    # A centre with few points of its own borrows the timing of all. No bin is left empty.
+    # Each centre's histogram is blended with that of all, which matters if it has few points, and
+    # then with a flat one, so that every time keeps some samples.
     counts += 30 * counts.sum(1, keepdim=True) / size
     counts = 0.85 * counts / counts.sum(0) + 0.15 / bins
-    # The further out a centre is, the shorter the time over which it covers a peak.
+    # A higher peak of a process is shorter, so a centre further out needs more copies.
     reach = float(centres[:, count:].norm(dim=1).max())
     copies = min(latent.instants, max(64, math.ceil(latent.most_terms * max(1.5, reach / 2.2))))
     when = torch.linspace(0, latent.instants - 1, copies, device=latent.device).round().long()
@@ -135,7 +136,7 @@ def clusters(
     offsets = scores[:, None, :variables] - centres[:, :variables]
     scatter = offsets.square().sum(2) / max(variables, 1)
     scales = ((membership * scatter).sum(0) / sizes).clamp(1, 9).sqrt()
-    shares = sizes**0.7  # favours small regions, which are the ones that get lost
+    shares = sizes**0.7  # more for small regions, which a sample could otherwise miss
     return centres, scales, shares / shares.sum(), membership
 
 

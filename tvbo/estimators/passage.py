@@ -61,7 +61,8 @@ class Passage:
         by_mode = self._index(points, modes)
         strongest = [by_mode[..., [modes.index(mode) for mode in term]].amax(2) for term in terms]
         index = torch.stack(strongest).amin(0)
-        # A path that this index sees as just safe counts as failing at its weakest instant.
+        # This index may be rougher than the one by which the path failed. If it finds no failure,
+        # the weakest instant is taken.
         failed = index <= index.amin(1, keepdim=True).clamp(min=0)
         first = failed.int().argmax(1)
         self._first[event].index_add_(0, first, weights)

@@ -52,7 +52,7 @@ class Sampler:
             negligible = _negligible(population)
             sizes = effective_size(population.log_masses).tolist()
             resolved = (size >= enough or negligible[event] for event, size in enumerate(sizes))
-            # The first rounds only locate failure, and an event may just seem negligible so far.
+            # An event that looks negligible may not have been reached yet, so it gets more rounds.
             if (
                 all(resolved)
                 and self._rounds > (4 if any(negligible) else 1)
@@ -89,7 +89,8 @@ class Sampler:
         rows = self.stream.resample(log_masses.softmax(0), _PARTICLES)
         scores, instants = population.scores[rows, event], population.instants[rows, event]
         if event in self._memory and self._rounds > 2:
-            # Keeping some earlier particles holds on to regions that one population misses.
+            # Some failures of the last fit are kept, so that a region is not forgotten just because
+            # one population has missed it.
             old = self.stream.integers(len(self._memory[event][0]), _PARTICLES // 2)
             scores = torch.cat([scores, self._memory[event][0][old]])
             instants = torch.cat([instants, self._memory[event][1][old]])
@@ -122,7 +123,8 @@ def _negligible(population: Population) -> list[bool]:
 
 
 def _softened(population: Population, event: int, size: float) -> Tensor:
-    """An intermediate target: count the nearest misses as failures, and flatten the weights."""
+    """Log weights to fit to while too few samples fail: those nearest to failure count as failed,
+    and the weights are flattened until they are worth `size` samples."""
     log_p = population.log_p[:, event]
     level = log_p.topk(min(int(3 * size) + 1, len(log_p))).values[-1]
     nearness = (log_p - level).clamp(max=0)

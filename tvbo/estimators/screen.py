@@ -166,7 +166,7 @@ def _cheapest_plan(margins: Tensor, guess: Tensor) -> _Plan:
     for plan in sorted(plans, key=lambda plan: plan.cost):
         found = margins.gather(1, plan.search(guess, partial(margins.gather, 1))).amin(1)
         if ((found - lowest) / scatter).clamp(max=1) @ relevance <= _REGRET * relevance.sum():
-            # Twice as thorough, because the pilot is small.
+            # The pilot has few paths, so the plan that passed is doubled for safety.
             covers_all = plan.count * plan.stride >= instants
             return _Plan(max(1, plan.stride // (1 + covers_all)), 2 * plan.count)
     return _Plan(1, instants)

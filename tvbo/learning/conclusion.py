@@ -95,7 +95,7 @@ def assess(estimate: Estimate, precision: float | Tensor) -> Assessment:
     on_grid = task.is_continuous and not isinstance(latent, BlockExtremes)
     missed = found.pf * (passage.grid_error if passage and on_grid else 0)
     pf = (found.pf + missed).clamp(max=1)
-    # The estimate's own pf is rough, so its error is carried over as a share of it.
+    # The surrogate's error was found around a rougher pf, so it is rescaled to the precise one.
     scale = torch.where(estimate.pf > 0, pf / estimate.pf, 1).clamp(0.5, 2)
     other = torch.hypot(Z95 * found.std_error, missed / 2)
     below, above = (torch.hypot((end - estimate.pf) * scale, other) for end in estimate.interval)

@@ -9,7 +9,6 @@ from torch import Tensor
 from tvbo.estimators.barriers import Lead, candidates
 from tvbo.estimators.block_extremes import BlockExtremes, with_process
 from tvbo.estimators.curve import STAGES, Curve, CurveSampler
-from tvbo.estimators.evidence import Measured
 from tvbo.estimators.given import Conditioning
 from tvbo.estimators.integrand import Population
 from tvbo.estimators.integration import Z95
@@ -19,6 +18,7 @@ from tvbo.estimators.surrogate_margins import SurrogateMargins
 from tvbo.estimators.uncertainty import SmoothUncertainty
 from tvbo.learning.surrogates import Fitted
 from tvbo.learning.task import Task
+from tvbo.problem.evidence import Measured
 from tvbo.problem.inputs.processes import PulseProcess, RandomProcess
 from tvbo.problem.latent import LatentSpace
 from tvbo.tensors import TINY, normal_cdf

@@ -5,6 +5,7 @@ resumed once the observations have changed. It never calls the simulator, and it
 observations: that is what makes batches, clusters and resuming work for all of them.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,12 +16,13 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from tvbo.estimators.block_extremes import BlockExtremes
-from tvbo.estimators.evidence import Given
+from tvbo.estimators.given import Conditioning
 from tvbo.learning.goal import Goal
 from tvbo.learning.observations import Observations
 from tvbo.models.predictor import ModelPredictor
 from tvbo.problem import Problem, SpectralProblem
 from tvbo.problem.arguments import ArgumentSpace
+from tvbo.problem.evidence import Given
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.tensors import RandomStream
@@ -61,6 +63,7 @@ class Task:
     seed: int
     device: torch.device
     given: Given = ()
+    max_hazard: float | None = None  # with a goal: a bound for each of its periods
     observed: Observations = field(init=False)
     stream: RandomStream = field(init=False)
 
@@ -70,6 +73,9 @@ class Task:
         self.latent = self.problem.latent_space(self.device, self.tolerance)
         self.space = ArgumentSpace(self.problem.arguments, self.latent, self.designs)
         self._refinement = 0
+        self.budget = math.inf  # of runs; the study enforces it, and a method may plan by it
+        if self.given:  # this raises now, before any run, if the measurements cannot be
+            Conditioning(self.given, self.problem, self.latent, self.design)
         self.predictors: Mapping[str, ModelPredictor] = {}  # the latest fit of each output
 
     @property
@@ -122,6 +128,7 @@ class Method(ABC):
     name: ClassVar[str]
     solves: ClassVar[tuple[type, ...]] = (Problem,)
     optimizes: ClassVar[bool] = False
+    uses_curve: ClassVar[bool] = False  # whether it takes given= and max_hazard=
     default_budget: ClassVar[int] = 1000
 
     @abstractmethod
@@ -134,3 +141,7 @@ class Method(ABC):
             raise ValueError(f'The method "{self.name}" does not take a {kind}. Use "auto".')
         if task.goal is not None and not self.optimizes:
             raise ValueError(f'The method "{self.name}" does not optimize designs. Use "auto".')
+        if (task.given or task.max_hazard) and not self.uses_curve:
+            raise ValueError(
+                f'The method "{self.name}" takes no given= or max_hazard=. Use "auto".'
+            )

@@ -43,6 +43,7 @@ class Learner:
         self._task, self._options, self._ledger, self._log = task, options, ledger, log
         default = max(options.method.default_budget, _CALLS_PER_ARGUMENT * task.space.dim)
         self._budget = default if options.max_calls is None else options.max_calls
+        task.budget = self._budget
         self._question = question_of(task, options, ledger.subject) if ledger.store else {}
         self._learning: Learning | None = None
         self._modelled: list[str] = []  # the outputs that `_learning` knows

@@ -32,8 +32,9 @@ _INNER_DESIGNS = 4  # sampled beside the corners of the design box
 def question_of(task: Task, options: Options, subject: str) -> dict[str, Any]:
     """All that an answer depends on, but for the model and its runs."""
     parts = {f.name: getattr(task, f.name) for f in fields(task) if f.name not in _INCIDENTAL}
-    if not task.given:
-        del parts["given"]  # so that answers stored before there was such a part are still found
+    for name in ("given", "max_hazard"):
+        if not parts[name]:
+            del parts[name]  # so that answers stored before there was such a part are still found
     parts["problem"] = {
         name: value
         for name, value in vars(task.problem).items()

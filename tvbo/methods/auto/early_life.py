@@ -16,6 +16,7 @@ from tvbo.results.result import Result
 
 # The curve may take this share of the other runs, or this many. Its band shows what is then left.
 _SHARE, _LEAST = 0.3, 8
+_RESERVE = 2  # runs, in case the new ones unsettle the whole life's probability
 _RUNS_PER_CURVE = 6  # after so many, the failures that the runs are chosen among are drawn afresh
 
 
@@ -31,6 +32,8 @@ def refine_curve(
     while seen < (asked := len(task.observed.asked)) < before + _RUNS_PER_CURVE * task.batch:
         seen, spent = asked, task.observed.count("curve")
         has_budget = spent < max(_LEAST, _SHARE * (asked - spent))
+        # A study that has its probability must not run out of calls over its curve.
+        has_budget &= asked + task.batch + _RESERVE < task.budget
         if not (has_budget or task.given):
             break
         life, fitted = estimate.life, surrogates()

@@ -112,7 +112,13 @@ def checked_given(given: Any, problem: BaseProblem) -> Given:
             raise ValueError(f"{fact!r} lies outside the problem's time, which is {life}.")
         elif isinstance(fact, Survived) and when == problem.time[-1]:
             raise ValueError(f"{fact!r} leaves no time in which to fail. Lengthen time=.")
+        elif isinstance(fact, Measured) and not _is_instant(when, problem.time):
+            raise ValueError(f"{fact!r} is at none of the problem's instants. Add it to time=.")
     return facts
+
+
+def _is_instant(when: float, time: Any) -> bool:
+    return isinstance(time, tuple) or bool(np.abs(time - when).min() <= 1e-9 * np.ptp(time))
 
 
 def _changing(names: Iterable[str], problem: Problem) -> list[str]:
