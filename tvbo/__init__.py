@@ -6,7 +6,9 @@ from tvbo.comparison.result import Comparison
 from tvbo.models.kriging import Kriging
 from tvbo.problem import (
     Accumulated,
+    Catalogue,
     Choice,
+    Equality,
     Extreme,
     Integral,
     Problem,
@@ -25,13 +27,16 @@ from tvbo.storage.run import Trial
 from tvbo.storage.store import StoreError
 from tvbo.study.solve import failure_probability, optimize
 from tvbo.study.study import NotConvergedWarning, Study
+from tvbo.study.trade_off import TradeOff, trade_off
 
 __all__ = [
     "Accumulated",
+    "Catalogue",
     "Choice",
     "Command",
     "CommandError",
     "Comparison",
+    "Equality",
     "Extreme",
     "Integral",
     "Kriging",
@@ -44,6 +49,7 @@ __all__ = [
     "SpectralProblem",
     "StoreError",
     "Study",
+    "TradeOff",
     "Trial",
     "benchmarks",
     "compare",
@@ -55,5 +61,6 @@ __all__ = [
     "normal",
     "optimize",
     "spectra",
+    "trade_off",
     "weibull",
 ]

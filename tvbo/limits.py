@@ -3,6 +3,7 @@
 LIMITS = {
     "inputs": 300,
     "design variables": 50,
+    "entries of a catalogue": 10_000,
     "runs": 5_000,
     "instants": 250_000,
     "instants of a marginal that changes with time": 50_000,

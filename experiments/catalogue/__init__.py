@@ -11,6 +11,7 @@ NAMES = [
     "cousin",
     "life",
     "suite",
+    "designs",
     "inputs",
     "batch",
     "speed",

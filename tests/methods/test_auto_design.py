@@ -93,7 +93,6 @@ def test_a_spectral_design(buoy):
     [
         ({"cost": lambda size: np.nan, "failure_cost": 1}, "cost at"),
         ({"cost": size, "failure_cost": lambda size: 5 - size}, "must not be negative"),
-        ({"cost": lambda width: width, "failure_cost": 1}, "'width'"),
         ({"cost": size}, "neither priced nor bounded"),
         ({"cost": size, "max_pf": 2}, "below 1"),
         ({"cost": size, "max_pf": 0.1, "charge": "twice"}, "charge"),
@@ -118,6 +117,11 @@ def test_no_design_variables(parabola):
 def test_an_unknown_mode_is_named_at_the_first_run(tie):
     with pytest.raises(ValueError, match="'buckling'"):
         tvbo.optimize(tie.problem, size, failure_cost={"buckling": 1}, seed=0)
+
+
+def test_an_unknown_argument_of_the_cost_is_named_at_the_first_run(tie):
+    with pytest.raises(ValueError, match="'width', which is neither"):
+        tvbo.optimize(tie.problem, lambda width: width, failure_cost=1, seed=0)
 
 
 def test_a_start_where_failure_is_certain_is_left():

@@ -1,17 +1,11 @@
 """What a method can ask of a surrogate at one design, whatever the kind of problem."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-
-from torch import Tensor
 
 from tvbo.estimators.integrand import Integrand, Population
+from tvbo.estimators.response import Response
 from tvbo.estimators.uncertainty import Region, Uncertainty
-from tvbo.problem.inputs.joint import Design
 from tvbo.tensors import RandomStream
-
-Response = Callable[[Design], Tensor]  # a design → each event's log probability
-BLUR = 0.12  # steps are smoothed over this many standard deviations of the latent space
 
 
 class SurrogateLimitState(ABC):
@@ -29,5 +23,7 @@ class SurrogateLimitState(ABC):
 
     @abstractmethod
     def response(self, population: Population, size: int, optimism: float) -> Response:
-        """The probabilities at nearby designs, from `size` of these samples: smooth in the design,
-        and right up to a factor. `optimism` shifts the surrogate by so many standard deviations."""
+        """The probabilities at nearby designs, from `size` of these samples.
+
+        `optimism` shifts the surrogate to the safe side by so many standard deviations.
+        """

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from tvbo.estimators.integrand import Event, Population, sharp
 from tvbo.estimators.limit_state import FEW_INSTANTS, Index, LimitState, System
+from tvbo.estimators.response import MarginResponse, Response
 from tvbo.estimators.sampler import Sampler
 from tvbo.estimators.screen import Screen
-from tvbo.estimators.surrogate import BLUR, Response, SurrogateLimitState
+from tvbo.estimators.surrogate import SurrogateLimitState
 from tvbo.estimators.uncertainty import Region, SignUncertainty
 from tvbo.models.predictor import ModelPredictor
 from tvbo.problem.arguments import ArgumentSpace
@@ -91,21 +92,9 @@ class SurrogateMargins(SurrogateLimitState):
         )
 
     def response(self, population: Population, size: int, optimism: float) -> Response:
-        draw, log_weights = population.draw[:size], population.log_weights[:size, None]
-
-        def shifted(points: Tensor, mode: int) -> Tensor:
-            if not optimism:
-                return self.predictors[mode].mean(points)
-            mean, std = self.predictors[mode].predict(points)
-            return mean + optimism * std
-
-        def log_pf(design: Design) -> Tensor:
-            index = _by_mode(lambda points, mode: shifted(points, mode) / self._units[mode])
-            margins = self.predictive.weakest(self.predictive.points(draw, design), index).index
-            blurred = (margins / (BLUR * _scatter(margins))).clamp(-1e100, 1e100)
-            return (torch.special.log_ndtr(-blurred) + log_weights).logsumexp(0)
-
-        return log_pf
+        return MarginResponse(
+            self.predictive, self.predictors, self._units, population, size, optimism
+        )
 
     def _relative(self, points: Tensor, mode: int) -> Tensor:
         return self.predictors[mode].mean(points) / self._units[mode]
@@ -127,15 +116,6 @@ class SurrogateMargins(SurrogateLimitState):
 def _index(predictors: Sequence[ModelPredictor], points: Tensor, mode: int) -> Tensor:
     mean, std = predictors[mode].predict(points)
     return (mean / std).clamp(-1e100, 1e100)
-
-
-def _scatter(margins: Tensor) -> Tensor:
-    """A robust standard deviation of each column, which is continuous in the design.
-
-    It is the distance between two bands of quantiles, which is 1.7 for a standard normal.
-    """
-    bands = margins.sort(0).values.tensor_split(8)
-    return ((torch.cat(bands[5:7]).mean(0) - torch.cat(bands[1:3]).mean(0)) / 1.7).clamp(min=TINY)
 
 
 def _by_mode(one: Callable[[Tensor, int], Tensor]) -> Index:

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from tvbo.estimators.expectation import Expectation
 from tvbo.estimators.integrand import Event, Population
-from tvbo.estimators.surrogate import BLUR, Response, SurrogateLimitState
+from tvbo.estimators.response import BLUR, ProbabilityResponse, Response
+from tvbo.estimators.surrogate import SurrogateLimitState
 from tvbo.estimators.uncertainty import Region, SmoothUncertainty
 from tvbo.models.predictor import ModelPredictor
 from tvbo.problem.arguments import ArgumentSpace
@@ -106,7 +107,7 @@ class SurrogateMoments(SurrogateLimitState):
                 log_p.append(integrand.log_p(event, values, design, durations, BLUR))
             return (torch.stack(log_p, 1) + log_weights[:, None]).logsumexp(0)
 
-        return log_pf
+        return ProbabilityResponse(log_pf)
 
     def _effects(
         self, event: int, draw: Draw, points: Tensor, log_weights: Tensor

@@ -13,6 +13,8 @@ from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 
 AIM = 0.98  # of a bound on a probability, so that sampling error seldom carries a design over it
+_ACTIVE = 0.85  # a bound holds a design whose probability is above this share of it
+_SLICES, _SLICE_POINTS = 6, 25  # of the landscape: as many as one figure shows well
 Landscape = Callable[[Design], tuple[float, bool]]  # the total cost, and whether it is allowed
 
 
@@ -38,8 +40,12 @@ def with_costs(
     charged: np.ndarray,
     probabilities: np.ndarray,
     landscape: Landscape,
+    holding: np.ndarray | bool = False,
 ) -> Result:
-    """`probabilities` has rows for each event's estimate, lower end and upper end."""
+    """`probabilities` has rows for each event's estimate, lower end and upper end.
+
+    `holding` marks bounds that hold the design although their probability is far below them.
+    """
     pf, lower, upper = probabilities[:, : len(goal.events)]
     cost = goal.cost(design)
     parts = {"design": cost} | {
@@ -47,16 +53,11 @@ def with_costs(
         for event, charge, p in zip(goal.events, charged, pf, strict=True)
         if charge
     }
-    unit = dict(zip(goal.bounds, goal.unit(design), strict=True))
-    active = [
-        f"{name} {'>=' if share < 0.5 else '<='} {goal.bounds[name][int(share > 0.5)]:g}"
-        for name, share in unit.items()
-        if min(share, 1 - share) < 1e-3
-    ]
-    active += [
+    is_active = holding | (pf > _ACTIVE * goal.targets)
+    active = goal.space.active(design) + [
         f"pf{'' if event is None else f' of {event}'} <= {goal.max_pf[event]:g}"
-        for event, p in zip(goal.events, pf, strict=True)
-        if event in goal.max_pf and p > 0.85 * goal.max_pf[event]
+        for event, holds in zip(goal.events, is_active, strict=True)
+        if event in goal.max_pf and holds
     ]
     return replace(
         result,
@@ -65,14 +66,18 @@ def with_costs(
         cost_interval=(float(cost + charged @ lower), float(cost + charged @ upper)),
         cost_parts=parts,
         active=active,
-        landscape={name: _slice(goal, design, name, landscape) for name in [*goal.bounds][:6]},
+        landscape={
+            name: _slice(goal, design, name, landscape) for name in [*goal.bounds][:_SLICES]
+        },
     )
 
 
-def costed_result(goal: Goal, assessment: Assessment, landscape: Landscape) -> Result:
+def costed_result(
+    goal: Goal, assessment: Assessment, landscape: Landscape, holding: np.ndarray | bool = False
+) -> Result:
     ends = np.array([row.tolist() for row in (assessment.pf, assessment.lower, assessment.upper)])
     design, charged = assessment.estimate.design, charges(goal, assessment)
-    return with_costs(result_of(assessment), goal, design, charged, ends, landscape)
+    return with_costs(result_of(assessment), goal, design, charged, ends, landscape, holding)
 
 
 def unmet_bound(goal: Goal, pf: np.ndarray, tolerance: float) -> str | None:
@@ -87,6 +92,7 @@ def unmet_bound(goal: Goal, pf: np.ndarray, tolerance: float) -> str | None:
 
 
 def _slice(goal: Goal, design: Design, name: str, landscape: Landscape) -> dict[str, list[Any]]:
-    values = np.union1d(np.linspace(*goal.bounds[name], 25), design[name]).tolist()
+    units = np.linspace(0, np.ones(len(design)), _SLICE_POINTS)
+    values = sorted({design[name], *(goal.design(unit)[name] for unit in units)})
     cost, allowed = zip(*(landscape({**design, name: value}) for value in values), strict=True)
     return {"values": values, "cost": list(cost), "allowed": list(allowed)}

@@ -1,6 +1,7 @@
 """The first runs, made before there is a surrogate to choose them."""
 
 from collections.abc import Callable, Generator
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -33,11 +34,14 @@ def first_runs(task: Task, size: int, plan: Plan | None = None) -> Generator[Ste
     def missing() -> int:
         return size - len(task.observed) - len(task.observed.pending)
 
+    # Each plan depends on the seed alone, so a resumed study carries on with the same one.
+    @cache
+    def planned(lap: int) -> Tensor:
+        return (plan or wide_plan)(task, size, RandomStream([task.seed, lap], task.device))
+
     def propose(count: int) -> list[Request]:
-        # Each plan depends on the seed alone, so a resumed study carries on with the same one.
         lap, start = divmod(task.observed.count("start"), size)
-        stream = RandomStream([task.seed, lap], task.device)
-        points = (plan or wide_plan)(task, size, stream)[start:][: max(0, min(count, missing()))]
+        points = planned(lap)[start:][: max(0, min(count, missing()))]
         return requests(points, purpose="start")
 
     while missing() > 0 or len(task.observed) < min(size, max(4, size // 2)):
@@ -70,7 +74,7 @@ def wide_plan(task: Task, size: int, stream: RandomStream) -> Tensor:
         return _points(task, draw, task.design)
     designs = cube[:_MOST_DESIGNS, dim + 1 :].cpu().numpy()
     rows = (torch.arange(size, device=task.device) % count).tensor_split(len(designs))
-    parts = zip(rows, map(task.goal.design, designs), strict=True)
+    parts = zip(rows, map(task.goal.allowed, map(task.goal.design, designs)), strict=True)
     return torch.cat([_points(task, draw[part], design) for part, design in parts])
 
 

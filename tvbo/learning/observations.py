@@ -1,7 +1,7 @@
 """The runs so far, as a method sees them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,8 @@ class Observations:
     asked: Sequence[Note]  # the notes of all that this study asked for, run or known already
     view: View  # where distances between points are measured
     errors_are_failures: bool = False
+    # The outputs that a cost names. They are NaN where a run that failed counts as a failure.
+    cost_outputs: Mapping[str, Tensor] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.points)

@@ -45,6 +45,16 @@ class ModelPredictor:
         mean, variance = self._gaussian.predict(self.view(points))
         return mean, variance.clamp(min=TINY).sqrt()
 
+    @property
+    def is_differentiable(self) -> bool:
+        """Another library's model may wrap code through which no gradient passes."""
+        return not isinstance(self._gaussian, MomentMatched)
+
+    def moments(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """As `predict`, but slower and with gradients, at `m × arguments` points."""
+        mean, variance = self._gaussian.moments(self.view(points))
+        return mean, variance.clamp(min=TINY).sqrt()
+
     def mean(self, points: Tensor) -> Tensor:
         return self._gaussian.predict_mean(self.view(points))
 

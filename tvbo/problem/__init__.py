@@ -1,6 +1,7 @@
 """What the user describes, and its map from standard normal space."""
 
 from tvbo.problem.constraints import Extreme, Integral
+from tvbo.problem.design import Catalogue, Equality
 from tvbo.problem.inputs.discrete import Choice
 from tvbo.problem.inputs.distributions import gumbel, lognormal, normal, weibull
 from tvbo.problem.inputs.fields import RandomField
@@ -10,7 +11,9 @@ from tvbo.problem.spectral import SpectralProblem
 
 __all__ = [
     "Accumulated",
+    "Catalogue",
     "Choice",
+    "Equality",
     "Extreme",
     "Integral",
     "Problem",

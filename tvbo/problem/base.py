@@ -1,5 +1,6 @@
 """What the two kinds of problem share: a simulator, its inputs, and the names it takes."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 
 from tvbo.problem import checks
 from tvbo.problem.columns import Columns
+from tvbo.problem.design import DesignVariables
 from tvbo.problem.inputs.joint import CPU, Design, Inputs
 from tvbo.problem.latent import LatentSpace
 from tvbo.tensors import tensor
@@ -25,14 +27,17 @@ class BaseProblem(ABC):
         model: Callable[..., Any] | None,
         inputs: Mapping[str, Any],
         correlation: Any,
-        design: Mapping[str, tuple[float, float]] | None,
+        design: DesignVariables | None,
         vectorized: bool,
         copula: Any = None,
         start: float = 0.0,
     ) -> None:
         self.joint_inputs = Inputs(inputs, correlation, design, copula, start)
         self.model, self.vectorized = model, bool(vectorized)
-        self.inputs, self.design = dict(inputs), self.joint_inputs.bounds
+        self.inputs, self.design = (
+            dict(inputs),
+            self.joint_inputs.bounds | self.joint_inputs.catalogues,
+        )
         self.correlation = self.joint_inputs.correlation
         self.copula = dict(copula or {})
         self.arguments: list[str] = []
@@ -94,7 +99,7 @@ class BaseProblem(ABC):
         for name in design:
             checks.one_of(name, self.design, f"design variable in {what}=,")
         checked = {}
-        for name, (low, high) in self.design.items():
+        for name, (low, high) in self.joint_inputs.bounds.items():
             if name not in design:
                 raise ValueError(f"{what}= lacks the design variable {name!r}.")
             checked[name] = checks.finite(design[name], f"{name!r} in {what}=")
@@ -102,6 +107,13 @@ class BaseProblem(ABC):
                 raise ValueError(
                     f"{name!r} in {what}= is {design[name]}, outside its bounds ({low}, {high})."
                 )
+            if listed := self.joint_inputs.catalogues.get(name):
+                checked[name] = nearest = listed.nearest(checked[name])
+                if not math.isclose(nearest, design[name]):
+                    raise ValueError(
+                        f"{name!r} in {what}= is {design[name]}, which is not in its catalogue. "
+                        f"The nearest entry is {nearest}."
+                    )
         return checked
 
     def description(self) -> dict[str, Any]:
@@ -118,7 +130,7 @@ class BaseProblem(ABC):
         return {
             "inputs": inputs,
             "correlation": {repr(pair): value for pair, value in self.correlation.items()},
-            "design": {name: list(pair) for name, pair in self.design.items()},
+            "design": {name: list(pair) for name, pair in joint.bounds.items()},
             **({"labels": self.columns.labels} if self.columns.labels else {}),
             **self._setting(),
         }

@@ -10,6 +10,7 @@ import torch
 from tvbo.limits import check_limit
 from tvbo.problem import checks
 from tvbo.problem.base import BaseProblem, summary_of
+from tvbo.problem.design import DesignVariables
 from tvbo.problem.inputs.processes import PulseProcess, RandomProcess
 from tvbo.problem.latent import LatentSpace
 
@@ -31,7 +32,7 @@ class Problem(BaseProblem):
             a labelled DataFrame.
         copula: Models of pyvinecopulib by the inputs they join, such as `{("a", "b"): model}`.
         time: A tuple `(start, end)` for continuous time; a list or array for just those instants.
-        design: Bounds by design variable.
+        design: By design variable, its bounds or a `Catalogue`.
         system: `"series"`, `"parallel"`, or a list of cut sets of mode names. A cut set fails
             when all its modes fail at the same instant.
         vectorized: Whether the model takes and returns arrays, with one entry per run.
@@ -45,7 +46,7 @@ class Problem(BaseProblem):
         correlation: Any = None,
         copula: Mapping[tuple[str, ...], Any] | None = None,
         time: Any = None,
-        design: Mapping[str, tuple[float, float]] | None = None,
+        design: DesignVariables | None = None,
         system: str | Sequence[Sequence[str]] = "series",
         vectorized: bool = False,
     ) -> None:

@@ -10,6 +10,7 @@ from tvbo.limits import check_limit
 from tvbo.problem import checks
 from tvbo.problem.base import BaseProblem, summary_of
 from tvbo.problem.constraints import Extreme, Integral
+from tvbo.problem.design import DesignVariables
 from tvbo.problem.inputs.joint import CPU, Design
 from tvbo.problem.inputs.parts import is_function
 from tvbo.problem.latent import LatentSpace
@@ -30,7 +31,7 @@ class SpectralProblem(BaseProblem):
         states: The columns of a table with a row per state, as a dict or a DataFrame.
             Leave it out for a stationary response.
         weights: The share of the duration spent in each state; equal shares by default.
-        design: Bounds by design variable.
+        design: By design variable, its bounds or a `Catalogue`.
         correlation: As for `Problem`.
         copula: As for `Problem`.
         vectorized: As for `Problem`.
@@ -45,7 +46,7 @@ class SpectralProblem(BaseProblem):
         duration: float,
         states: Any = None,
         weights: Any = None,
-        design: Mapping[str, tuple[float, float]] | None = None,
+        design: DesignVariables | None = None,
         correlation: Any = None,
         copula: Mapping[tuple[str, ...], Any] | None = None,
         vectorized: bool = False,

@@ -31,11 +31,15 @@ def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Observation
     relevant = task.space.holds(points(runs)).tolist()
     runs = [run for run, holds in zip(runs, relevant, strict=True) if holds]
     names = ledger.modelled if any(run.outputs for run in runs) else []
+    in_cost = task.goal.outputs if task.goal and names else []
+    modes = [name for name in names if name not in in_cost]
+    if in_cost and not isinstance(task.problem, Problem):  # a constraint may name them too
+        modes = task.problem.modelled_outputs(names)
     if errors_are_failures and isinstance(task.problem, Problem) and names:
-        runs = _with_errors_as_failures(runs, names)
+        runs = _with_errors_as_failures(runs, modes)
     worked = _without_repeats([run for run in runs if run.outputs], arguments, names)
     errors = [run.error for run in runs if run.error]
-    outputs = {name: tensor(_column(worked, name), task.device) for name in names}
+    outputs = {name: tensor(_column(worked, name), task.device) for name in modes}
     if task.latent.inputs.broken and isinstance(task.problem, Problem):
         outputs = {name: _with_zeros_as_failures(y) for name, y in outputs.items()}
     return Observations(
@@ -46,6 +50,7 @@ def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Observation
         pending=points([run for run in runs if run.is_pending]),
         asked=[*map(ledger.note_of, ledger.asked), *ledger.spared.values()],
         view=task.space.scores,
+        cost_outputs={name: tensor(_column(worked, name), task.device) for name in in_cost},
         errors_are_failures=errors_are_failures and all(map(is_simulators_fault, errors)),
     )
 
@@ -90,4 +95,4 @@ def _without_repeats(
 
 
 def _column(runs: Sequence[Run], name: str) -> list[float]:
-    return [run.outputs[name] for run in runs if run.outputs]
+    return [run.outputs.get(name, np.nan) for run in runs if run.outputs]

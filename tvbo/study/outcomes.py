@@ -56,19 +56,22 @@ def modelled_outputs(task: Task, outputs: Sequence[str]) -> list[str]:
     for name in outputs:
         if name in (*task.problem.arguments, *task.space.names, "error"):
             raise ValueError(f"The output {name!r} has the name of another column. Rename it.")
-    if task.goal is not None and isinstance(task.problem, Problem):
-        task.goal.check_modes(outputs)
-    return task.problem.modelled_outputs(outputs)
+    if task.goal is None:
+        return task.problem.modelled_outputs(outputs)
+    modes = task.goal.modes_among(outputs)
+    if isinstance(task.problem, Problem):
+        task.goal.check_modes(outputs := modes)
+    return list(dict.fromkeys([*task.problem.modelled_outputs(outputs), *task.goal.outputs]))
 
 
 def named_outputs(task: Task) -> list[str]:
     """The outputs that constraints, cut sets and costs name, so that the model must have them."""
-    problem = task.problem
+    problem, in_cost = task.problem, task.goal.outputs if task.goal else []
     if not isinstance(problem, Problem):
-        return problem.needed_outputs
+        return list(dict.fromkeys([*problem.needed_outputs, *in_cost]))
     cut_sets = [] if isinstance(problem.system, str) else problem.system
     priced = [event for event in task.goal.events if event is not None] if task.goal else []
-    return list(dict.fromkeys([*(mode for cut in cut_sets for mode in cut), *priced]))
+    return list(dict.fromkeys([*(mode for cut in cut_sets for mode in cut), *priced, *in_cost]))
 
 
 def presumed_outputs(task: Task) -> list[str]:

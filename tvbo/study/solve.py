@@ -8,6 +8,7 @@ import torch
 
 from tvbo.learning.task import Method
 from tvbo.problem import Problem, SpectralProblem
+from tvbo.problem.design import Constraints
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.study.driver import DrivenStudy
@@ -63,6 +64,7 @@ def optimize(
     period: float = 1.0,
     charge: str = "first-failure",
     max_pf: Any = None,
+    constraints: Constraints | None = None,
     start: Design | None = None,
     method: str | Method = "auto",
     tolerance: float = 0.05,
@@ -77,12 +79,13 @@ def optimize(
     device: str | torch.device | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """The design with the least total cost, among those that meet `max_pf`.
+    """The design with the least total cost, among those that meet `max_pf` and `constraints`.
 
     Args:
         problem: A problem with `design=` bounds.
         cost: A cheap function of design variables by name: building, operation, inspection and
-            maintenance, in present value.
+            maintenance, in present value. It may also name outputs of the model, such as a mass,
+            which are then no failure modes.
         failure_cost: A number or such a function, charged once on system failure; or a dict of
             them by mode, each charged on that mode's own first passage.
         discount_rate: Per period. A failure in period n is discounted by (1 + rate)^−n.
@@ -91,7 +94,10 @@ def optimize(
             one and in every later one.
         max_pf: A bound on the system's probability (on each constraint of a `SpectralProblem`),
             or a dict of bounds by mode.
-        start: The design to start from; by default the middle of the bounds.
+        constraints: By name, cheap functions of design variables that must be at or above zero;
+            or at zero, within an `Equality`. No run is made at a design that breaks one.
+        start: The design to start from; by default the middle of the bounds. If it breaks a
+            constraint, the nearest that does not.
 
     The other arguments are those of `failure_probability`.
     """

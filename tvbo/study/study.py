@@ -12,8 +12,10 @@ from botorch.models.model import Model
 from tvbo.learning.acquiring import try_parts
 from tvbo.learning.goal import Goal
 from tvbo.learning.task import Method, Task, gpu_pays
+from tvbo.methods import Auto
 from tvbo.notices import NotConvergedWarning, warn
 from tvbo.problem import Problem, SpectralProblem, checks
+from tvbo.problem.design import Constraints
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.storage.encoding import difference
@@ -50,6 +52,7 @@ class Study:
         period: float = 1.0,
         charge: str = "first-failure",
         max_pf: Any = None,
+        constraints: Constraints | None = None,
         start: Design | None = None,
         method: str | Method = "auto",
         tolerance: float = 0.05,
@@ -72,18 +75,26 @@ class Study:
                 raise ValueError(
                     "failure_cost, max_pf and start are for optimizing: pass cost too."
                 )
+            if constraints is not None:
+                raise ValueError("constraints are for optimizing: pass cost too.")
             goal, design = None, problem.checked_design(at, "at")
         else:
             if at is not None:
                 raise ValueError("at= fixes the design. To optimize from a design, pass start=.")
-            goal = Goal(problem, cost, failure_cost, discount_rate, period, charge, max_pf)
-            design = problem.checked_design(start or problem.joint_inputs.middle, "start")
+            goal = Goal(
+                problem, cost, failure_cost, discount_rate, period, charge, max_pf, constraints
+            )
+            design = goal.allowed(
+                problem.checked_design(start or problem.joint_inputs.middle, "start")
+            )
         seed = secrets.randbits(32) if chosen.seed is None else int(chosen.seed)
         device = choose_device(device, lambda: gpu_pays(problem, tolerance))
         self._task = task = Task(
             problem, design, goal, chosen.tolerance, chosen.batch, chosen.surrogate, seed, device
         )
         chosen.method.check(task)
+        if goal is not None and not isinstance(chosen.method, Auto):
+            goal.check_is_plain(chosen.method.name)
         try_parts(task, getattr(chosen.method, "acquisition", None))
         self._unchecked_data = data = None if chosen.data is None else Data(chosen.data, task)
         rounding = Rounding(task)

@@ -35,7 +35,21 @@ def _beside_lone_failures(task: Task, estimate: Estimate) -> Tensor:
     points = torch.lerp(failed, observed.points[nearest], share[:, None])
     held = [i for i, name in enumerate(task.space.names) if name in task.latent.table]
     points[:, held] = failed[:, held]  # only the problem's own instants and states
+    if task.goal is not None and not task.goal.space.is_box:
+        lone &= _keep_designs(task, estimate, points, failed)
     return points[lone]
+
+
+def _keep_designs(task: Task, estimate: Estimate, points: Tensor, failed: Tensor) -> Tensor:
+    """Give the points the designs of the failed runs, since one between two allowed designs may not
+    be allowed. Tells which of those are: a run from `data=` may have any design."""
+    assert task.goal is not None
+    names, space = task.space.names, task.goal.space
+    fixed = [i for i, name in enumerate(names) if name not in task.latent.inputs.random]
+    points[:, fixed] = failed[:, fixed]
+    rows = (dict(zip(names, row, strict=True)) for row in failed.tolist())
+    designs = ({n: row.get(n, x) for n, x in estimate.design.items()} for row in rows)
+    return failed.new_tensor(list(map(space.allows, designs)), dtype=torch.bool)
 
 
 def _inside_crash_region(task: Task, estimate: Estimate) -> Tensor:

@@ -1,35 +1,69 @@
-"""The total cost around one estimated design, as a cheap and smooth function of the design."""
+"""The total cost around one estimated design, as a cheap and smooth function of the design.
 
-from collections.abc import Callable
-from functools import cache
+excess     by how much β misses an event's bound; negative where it meets it
+miss       the largest excess, or zero
+merit      the total cost over a scale, plus a penalty for the miss
+optimism   standard deviations by which the surrogates are shifted in a design's favour
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 import torch
-from scipy import optimize, special
+from scipy import special
 from torch import Tensor
 
+from tvbo.estimators.integration import Z95
 from tvbo.estimators.passage import Passage
+from tvbo.estimators.response import BLUR, Setting
+from tvbo.estimators.sampler import NEGLIGIBLE
 from tvbo.estimators.surrogate_margins import SurrogateMargins
 from tvbo.learning.costing import AIM, discounts
 from tvbo.learning.estimate import Estimate
 from tvbo.learning.goal import Goal
+from tvbo.learning.search.descent import Objective, descend, penalty
+from tvbo.learning.search.pieces import best_pieces
+from tvbo.learning.search.roughness import along_kinks, has_kink
+from tvbo.learning.search.space import Pieces, Steps
 from tvbo.problem.inputs.joint import Design
 from tvbo.tensors import TINY, tensor
 
-_PENALTY = 10.0  # for each unit of β by which a bound is missed, in units of the cost's scale
+NOISE = 0.06  # in β: a miss that an estimate's sampling error could explain
 _MINOR = 0.02  # a cost of failure below this share of the scale need not be known in proportion
 _MAJOR = 0.35  # and one above this share is known better, so that the total stays precise
+_IN_DOUBT = 0.9  # a bound matters once the probability's interval reaches this share of it
+_LARGEST_OFFSET = 2.0  # in log pf: a sample that is further from the estimate has missed the event
+_SAMPLES, _PATHS = 1024, 64  # for the probabilities and for the discounts, at the least effort
+_PRECISION = 2e-4  # of a descent at the least effort, as a share of the scale
+_ITERATIONS = 6  # of a descent, and one more for each variable
+# An edge without scatter is smoothed over a distance that costs this share of the scale.
+_EDGE = 1e-4
 
 
 class LocalCost:
-    """Every design is judged on the estimate's samples, so differences carry little noise."""
+    """Every design is judged on the estimate's samples, so differences carry little noise.
+
+    Attributes:
+        scale: What a cost is measured against.
+        is_sharp: By event, whether its margin has next to no scatter.
+        stall: Why the last descent may have ended short of an optimum, if it may.
+    """
 
     def __init__(
-        self, goal: Goal, estimate: Estimate, size: int, tally: Callable[[], None]
+        self,
+        goal: Goal,
+        estimate: Estimate,
+        effort: int,
+        tally: Callable[[], None],
+        reach: Mapping[str, Tensor] | None = None,
     ) -> None:
-        """`tally` is called at each evaluation of the cost."""
-        self.goal, self.estimate, self.design, self._tally = goal, estimate, estimate.design, tally
-        self._events = slice(len(goal.events))
+        """`tally` is called at each evaluation. `reach` is as for `Response.slopes`."""
+        self.goal, self.estimate, self.design = goal, estimate, estimate.design
+        self._tally, self._reach, self._events = tally, reach, slice(len(goal.events))
+        self._bounded, self.stall = goal.targets < 1, ""
+        self._precision = _PRECISION / effort**2
         limit_state, passage = estimate.limit_state, None
         times = estimate.sampler.latent.times
         if (
@@ -38,96 +72,153 @@ class LocalCost:
             and goal.prices(self.design).any()
         ):
             passage = Passage(limit_state.plug_in, limit_state.rough_index, estimate.sampler.stream)
-            passage.add(estimate.population, size // 16)
+            passage.add(estimate.population, _PATHS * effort)
         self.discounts = discounts(goal, passage, times)
         self._response = cache(
-            lambda optimism: limit_state.response(estimate.population, size, optimism)
+            partial(limit_state.response, estimate.population, _SAMPLES * effort)
         )
-        self._smoothed = self._response(0.0)(self.design)[self._events].cpu().numpy()
+        self._setting = Setting(np.full(len(estimate.pf), np.log(0.5)), np.zeros(len(estimate.pf)))
+        self._here = self._response(0.0)(self.design, self._setting)
+        self.is_sharp = np.zeros(len(goal.events), bool)
+        self._last_slopes = np.zeros(0)  # kept, because the first ones serve twice
         self.anchor(estimate.pf)
-        failure = self.total(self.design, self.log_pf_here) - goal.cost(self.design)
-        total = abs(goal.cost(self.design) + failure)
-        # What a cost is measured against. The total alone would not do: it can be near zero.
-        self.scale = max(min(total, goal.cost_range + failure), 0.02 * goal.cost_range, TINY)
+        self.scale = goal.scale(self.design, self._charges(self.design) @ np.exp(self.log_pf_here))
+        self._smooth_sharp_edges()
 
     def anchor(self, pf: Tensor) -> None:
         """Scale the probabilities so that they are `pf` at this design."""
-        log_pf = pf[self._events].clamp(min=TINY).log().cpu().numpy()
-        self._offset = np.where(log_pf > -600, log_pf - self._smoothed, 0).clip(-2, 2)
-        self.log_pf_here = np.minimum(self._smoothed + self._offset, 0)
+        events, targets = self._events, np.where(self._bounded, AIM * self.goal.targets, 0.5)
+        log_pf, smoothed = pf[events].clamp(min=TINY).log().cpu().numpy(), self._here.log_pf[events]
+        offset = np.where(log_pf > np.log(NEGLIGIBLE), log_pf - smoothed, 0)
+        # The smoothing of a sharp edge is meant to keep a distance, so it is not undone.
+        self._offset = offset.clip(-_LARGEST_OFFSET * ~self.is_sharp, _LARGEST_OFFSET)
+        self.log_pf_here = np.minimum(smoothed + self._offset, 0)
+        # The sample resolves the quantile at the present probability best. From there, the way to
+        # a bound that is missed is counted in β. Where failure is the rule, the median serves.
+        levels = np.maximum(np.log(targets), np.minimum(self.log_pf_here, np.log(0.5)))
+        self._shortfall = special.ndtri_exp(levels) - special.ndtri(targets)
+        self._setting = replace(self._setting, held_scatter=self._here.scatter)
+        self._setting.levels[events] = np.minimum(levels - self._offset, np.log(0.999))
+        self._objective = cache(self._new_objective)
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether an event is likelier than not, so that its probability has hardly a slope."""
+        return bool((self.log_pf_here > np.log(0.5)).any())
 
     def log_pf(self, design: Design, optimism: float = 0.0) -> np.ndarray:
-        self._tally()
-        smoothed = self._response(optimism)(design)[self._events].cpu().numpy()
-        return np.minimum(smoothed + self._offset, 0)
+        return self._read(design, optimism)[0]
 
-    def total(self, design: Design, log_pf: np.ndarray) -> float:
-        return self.goal.cost(design) + self.goal.prices(design) * self.discounts @ np.exp(log_pf)
+    def excess(self, design: Design) -> np.ndarray:
+        return np.where(self._bounded, self._read(design, 0.0)[1], -np.inf)
 
-    def excess(self, log_pf: np.ndarray) -> np.ndarray:
-        """By how much β each bounded event misses its bound."""
-        bounded = self.goal.targets < 1
-        index = special.ndtri_exp(log_pf[bounded].clip(-1e4, -1e-3))
-        return index - special.ndtri(AIM * self.goal.targets[bounded])
+    def total(self, design: Design, optimism: float = 0.0) -> float:
+        return self._objective(optimism).cost(design) * self.scale
 
-    def merit(self, design: Design, scale: float, optimism: float = 0.0) -> float:
-        """The total cost over `scale`, with a penalty for missed bounds."""
-        log_pf = self.log_pf(design, optimism)
-        return self.total(design, log_pf) / scale + _PENALTY * self.excess(log_pf).max(initial=0)
+    def miss(self, design: Design, optimism: float = 0.0) -> float:
+        return self._objective(optimism).miss(design)
 
-    def fair_merit(self, scale: float, optimism: float = 0.0) -> float:
-        """The merit here, without the penalty for a miss that is within the sampling noise."""
-        log_pf = self.log_pf(self.design, optimism)
-        missed = self.excess(log_pf - 0.2).max(initial=0)
-        return self.total(self.design, log_pf) / scale + _PENALTY * missed
+    def merit(
+        self, design: Design, scale: float, optimism: float = 0.0, allowance: float = 0.0
+    ) -> float:
+        miss = self.miss(design, optimism) - allowance
+        return self.total(design, optimism) / scale + penalty(miss)
 
     def landscape(self, design: Design) -> tuple[float, bool]:
-        log_pf = self.log_pf(design)
-        allowed = self.excess(log_pf - 0.05).max(initial=0) <= 0
-        return float(self.total(design, log_pf)), bool(allowed)
+        return self.total(design), self.miss(design) < NOISE / 4 and self.goal.space.allows(design)
 
     def scales(self, pf: Tensor, upper: Tensor) -> Tensor:
         """What each event's error is measured against: infinite where it bears on nothing."""
-        device = pf.device
-        charges = tensor(self.goal.prices(self.design) * self.discounts, device)
-        targets, pf = tensor(self.goal.targets, device), pf[self._events]
+        charges = tensor(self._charges(self.design), pf.device)
+        targets, pf = tensor(self.goal.targets, pf.device), pf[self._events]
         by_cost = (charges @ pf).clamp(_MINOR * self.scale, _MAJOR * self.scale) / charges
-        in_doubt = (targets < 1) & (upper[self._events] > 0.9 * targets)
+        in_doubt = (targets < 1) & (upper[self._events] > _IN_DOUBT * targets)
         scales = torch.minimum(by_cost, torch.where(in_doubt, pf.maximum(targets), torch.inf))
         return torch.nn.functional.pad(scales, (0, len(upper) - len(scales)), value=torch.inf)
 
-    @property
+    @cached_property
     def widths(self) -> Tensor:
+        """The relative half-width of each event's interval."""
         estimate = self.estimate
         return estimate.half_widths / self.scales(estimate.pf, estimate.interval[1])
 
-    def descend(
-        self, start: Design, radius: float, optimism: float = 0.0, steps: int = 8
-    ) -> Design:
+    @cached_property
+    def cost_width(self) -> float:
+        """The relative half-width of a cost that rests on the simulator's outputs."""
+        return Z95 * self.goal.cost_error(self.design) / self.scale
+
+    def descend(self, start: Design, radius: float, optimism: float = 0.0) -> Design:
         """The best design within `radius` of `start`, as a share of each variable's range."""
-        goal, origin = self.goal, self.goal.unit(start)
+        objective, iterations = self._objective(optimism), _ITERATIONS + len(start)
+        design = descend(objective, start, radius, iterations)
+        if objective.miss(start) > 1 > objective.miss(design):  # so far, cost counted for little
+            design = descend(objective, design, radius, iterations)
+        self.stall = objective.breakdown
+        cost = partial(self._own_cost, optimism=optimism)
+        if has_kink(self.goal.space, cost, design):
+            design, is_optimal = along_kinks(objective, cost, design, radius, iterations)
+            self.stall = "" if is_optimal else "the cost has a kink there"
+        return design
 
-        @cache
-        def judge(*offset: float) -> tuple[float, np.ndarray]:
-            design = goal.design(origin + radius * np.array(offset))
-            log_pf = self.log_pf(design, optimism)
-            return self.total(design, log_pf) / self.scale, self.excess(log_pf)
+    def search(
+        self, radius: float, tries: int, excluded: Collection[Pieces], optimism: float = 0.0
+    ) -> Design:
+        """As `descend` from here, but it also moves between the entries of catalogues."""
+        settle = partial(self.descend, radius=radius, optimism=optimism)
+        return best_pieces(self._objective(optimism), self.design, settle, tries, NOISE, excluded)
 
-        # The last variable is the miss that is put up with, so the search works when all miss.
-        here, missed = judge(*np.zeros(len(origin)))
-        found = optimize.minimize(
-            lambda x: 10 * (np.arcsinh(judge(*x[:-1])[0] - here) + _PENALTY * x[-1]),
-            np.r_[np.zeros(len(origin)), missed.max(initial=0)],
-            method="SLSQP",
-            bounds=[*((max(-1, -x / radius), min(1, (1 - x) / radius)) for x in origin), (0, None)],
-            constraints={"type": "ineq", "fun": lambda x: np.r_[1, x[-1] - judge(*x[:-1])[1]]},
-            options={"maxiter": steps, "ftol": 1e-4, "eps": 1e-4},
-        )
-        cost, excess = judge(*found.x[:-1])
-        miss = excess.max(initial=0)
-        better = cost + _PENALTY * miss <= here + _PENALTY * missed.max(initial=0)
-        # Stopping just outside a curved bound is still progress.
-        if not (better or (cost < here and miss < 0.02)):
-            return start
-        unit = origin + radius * found.x[:-1]
-        return goal.design(np.where(np.abs(unit - unit.round()) < 1e-9, unit.round(), unit))
+    def _charges(self, design: Design) -> np.ndarray:
+        return self.goal.prices(design) * self.discounts
+
+    def _own_cost(self, design: Design, optimism: float) -> float:
+        return self.goal.cost(design, optimism) / self.scale
+
+    def _read(self, design: Design, optimism: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each event's log probability and excess."""
+        reading, events = self._response(optimism)(design, self._setting), self._events
+        excess = self._shortfall - reading.reserve[events] / self._here.scatter[events]
+        return np.minimum(reading.log_pf[events] + self._offset, 0), excess
+
+    def _new_objective(self, optimism: float) -> Objective:
+        space = self.goal.space
+
+        def costs(log_pf: np.ndarray, design: Design) -> np.ndarray:
+            failure = self._charges(design) @ np.exp(log_pf)
+            return np.array([self._own_cost(design, optimism), failure / self.scale])
+
+        def evaluate(design: Design) -> np.ndarray:
+            self._tally()
+            log_pf, excess = self._read(design, optimism)
+            return np.r_[costs(log_pf, design), excess[self._bounded]]
+
+        def differentiate(design: Design, steps: Steps) -> np.ndarray:
+            log_pf, _ = self._read(design, optimism)
+            of_log_pf, of_reserve = self._last_slopes = self._slopes(design, steps, optimism)
+            slopes = space.slopes(partial(costs, log_pf), design, steps)
+            slopes[1] += self._charges(design) * np.exp(log_pf) @ of_log_pf / self.scale
+            of_excess = -of_reserve / self._here.scatter[self._events, None]
+            return np.r_[slopes, of_excess[self._bounded]]
+
+        return Objective(space, evaluate, differentiate, self._precision)
+
+    def _slopes(self, design: Design, steps: Steps, optimism: float) -> np.ndarray:
+        """Those of the log probabilities and the reserves, in unit coordinates."""
+        slopes = np.zeros((2, len(self.goal.events), len(design)))
+        if steps:
+            found = self._response(optimism).slopes(design, self._setting, steps, self._reach)
+            slopes[..., [name in steps for name in self.goal.bounds]] = found[:, self._events]
+        return slopes * self.goal.space.widths
+
+    def _smooth_sharp_edges(self) -> None:
+        """Without scatter a probability jumps from 0 to 1, and no number of runs could tell on
+        which side a design at the very edge lies. So each margin gets a least scatter."""
+        if not isinstance(self.estimate.limit_state, SurrogateMargins):
+            return
+        scatter = self._here.scatter[self._events]
+        of_cost = np.linalg.norm(self._objective(0.0).slopes(self.design)[0])
+        widths = _EDGE * np.linalg.norm(self._last_slopes[1], axis=1) / max(of_cost, 1)
+        if (widths > BLUR * scatter).any():
+            self.is_sharp = widths > scatter / 2
+            self._setting.least_scatter[self._events] = widths / BLUR
+            self._here = self._response(0.0)(self.design, self._setting)
+            self.anchor(self.estimate.pf)

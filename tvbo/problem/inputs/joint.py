@@ -16,6 +16,7 @@ from scipy.stats import qmc
 
 from tvbo.limits import check_limit
 from tvbo.problem import checks
+from tvbo.problem.design import Catalogue, DesignVariables
 from tvbo.problem.inputs.dependence import checked_copulas, checked_pairs
 from tvbo.problem.inputs.fields import RandomField
 from tvbo.problem.inputs.functions import InputFunction
@@ -46,12 +47,13 @@ class Inputs:
         self,
         inputs: Mapping[str, Any],
         correlation: Any,
-        design: Mapping[str, tuple[float, float]] | None,
+        design: DesignVariables | None,
         copula: Any = None,
         start: float = 0.0,
     ) -> None:
         self.bounds, self.start = _checked_bounds(inputs, {} if design is None else design), start
-        self.middle = {name: sum(pair) / 2 for name, pair in self.bounds.items()}
+        self.catalogues = {n: x for n, x in (design or {}).items() if isinstance(x, Catalogue)}
+        self.middle = self._listed({name: sum(pair) / 2 for name, pair in self.bounds.items()})
         parts = {name: Input.of(name, value) for name, value in inputs.items()}
         found = {name: InputFunction.of(part, self.bounds, parts) for name, part in parts.items()}
         self.functions = {name: function for name, function in found.items() if function}
@@ -60,7 +62,8 @@ class Inputs:
 
         self.given, self.marginals = parts, dict[str, Marginal]()
         self.labels: dict[str, list[Any]] = {}
-        self.counts: set[str] = set()  # the inputs whose values are whole numbers
+        # The inputs and the design variables whose values are whole numbers.
+        self.counts = {name for name, listed in self.catalogues.items() if listed.is_whole}
         self._medians: dict[str, float] = {}
         for name in self.order:
             self._settle(name)
@@ -122,7 +125,10 @@ class Inputs:
             sides = np.random.default_rng(0).integers(2, size=(8, len(pairs)))
             rows = [*sides, *(1 - sides)]
             corners = [tuple(pair[i] for pair, i in zip(pairs, row, strict=True)) for row in rows]
-        return [self.middle, *(dict(zip(self.bounds, c, strict=True)) for c in corners)]
+        return [
+            self.middle,
+            *(self._listed(dict(zip(self.bounds, c, strict=True))) for c in corners),
+        ]
 
     @property
     def broken(self) -> dict[str, Piecewise]:
@@ -138,6 +144,13 @@ class Inputs:
         if last is None or last[0] != key:
             last = self._last_mixing = key, self._mixing(design)
         return last[1]
+
+    def _listed(self, values: Design) -> dict[str, float]:
+        """The values, with those of catalogues moved to the nearest entry."""
+        return {
+            n: self.catalogues[n].nearest(x) if n in self.catalogues else x
+            for n, x in values.items()
+        }
 
     def _mixing(self, design: Design) -> np.ndarray:
         names = self._correlated
@@ -211,7 +224,7 @@ class Inputs:
                     for key, share in zip(self.functions[name].names, shares, strict=True)
                 }
             )
-        return spread
+        return list(map(self._listed, spread))
 
     def _check_kind(self, part: Input, parents: tuple[str, ...]) -> None:
         kind, typical = part.kind(self.start), self.given[part.name].kind(self.start)
@@ -237,7 +250,13 @@ def _checked_bounds(inputs: Any, design: Any) -> dict[str, tuple[float, float]]:
     check_limit("design variables", len(design))
     for name in inputs.keys() & design.keys():
         raise ValueError(f"{name!r} is both an input and a design variable. Rename one.")
-    return {name: checks.bounds(pair, f"design variable {name!r}") for name, pair in design.items()}
+    return {
+        name: checks.bounds(
+            (x.values[0], x.values[-1]) if isinstance(x, Catalogue) else x,
+            f"design variable {name!r}",
+        )
+        for name, x in design.items()
+    }
 
 
 def _parents_first(names: Iterable[str], parents: Mapping[str, tuple[str, ...]]) -> list[str]:

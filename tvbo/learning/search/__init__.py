@@ -1,0 +1,1 @@
+"""Minimizing a cheap function over the allowed designs. Nothing here knows of probabilities."""
