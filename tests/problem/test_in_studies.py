@@ -138,6 +138,20 @@ def test_no_method_asks_for_half_a_truck(method):
     assert {type(trial.inputs["n"]) for trial in study.ask(8)} == {int}
 
 
+def test_runs_beside_a_crash_keep_to_values_that_can_occur():
+    def load(t):  # its values change with time, so that no point tells which can occur
+        return stats.rv_discrete(values=([0.5, 1.5, 2.5 + t / 10], [0.6, 0.3, 0.1]))
+
+    def crashing(r, s):
+        calls.append(s)
+        return math.nan if s > 2 and sum(x > 2 for x in calls) <= 6 else r - s
+
+    calls, inputs = [], {"r": tvbo.normal(5, std=1), "s": tvbo.PulseProcess(load, 1)}
+    tvbo.failure_probability(tvbo.Problem(crashing, inputs, time=[0, 1]), seed=0, max_calls=22)
+    assert len(calls) > 13
+    assert set(calls) <= {0.5, 1.5, 2.5, 2.6}
+
+
 def test_a_rare_label_that_decides_the_answer():
     inputs = {"soil": SOIL, "s": tvbo.normal(10, std=1)}
     problem = tvbo.Problem(lambda soil, s: 20 - FACTOR[soil] * s, inputs)

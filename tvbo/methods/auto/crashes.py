@@ -33,8 +33,10 @@ def _beside_lone_failures(task: Task, estimate: Estimate) -> Tensor:
         lone &= ~observed.crash_region(failed)
     share = (_CLOSE / 3 * (1 + task.stream.uniform(len(failed))) / 2 / distance).clamp(max=0.5)
     points = torch.lerp(failed, observed.points[nearest], share[:, None])
-    held = [i for i, name in enumerate(task.space.names) if name in task.latent.table]
-    points[:, held] = failed[:, held]  # only the problem's own instants and states
+    # Between two instants, states or separate values lie some that cannot occur.
+    separate = {*task.latent.table, *task.latent.inputs.broken}
+    held = [i for i, name in enumerate(task.space.names) if name in separate]
+    points[:, held] = failed[:, held]
     if task.goal is not None and not task.goal.space.is_box:
         lone &= _keep_designs(task, estimate, points, failed)
     return points[lone]
