@@ -76,6 +76,11 @@ def test_scipys_laws_keep_their_tails_and_their_support(name):
         assert law.support()[0] <= low < high <= law.support()[1]
 
 
+@pytest.mark.parametrize("law", [stats.levy_l(), torch.distributions.Pareto(1.0, 0.7)])
+def test_rounding_in_a_heavy_tail_makes_no_gap(law):
+    assert as_marginal(law, "x", CPU).is_continuous
+
+
 def test_wild_quantiles_in_a_tail_do_not_spread():
     load = stats.invgauss(0.25, scale=400)
     assert above(load, 350) == pytest.approx(load.sf(350), rel=1e-3)

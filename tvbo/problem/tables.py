@@ -67,9 +67,10 @@ def has_gaps_or_atoms(knots: np.ndarray, values: np.ndarray) -> bool:
     """Whether it has any that matter: rounding makes small ones, and flattens a bounded tail."""
     inner = np.abs(knots[1:] + knots[:-1]) < 2 * RESOLVED
     width, rise = np.diff(knots), np.diff(values)
-    scatter = np.ptp(np.interp([-1, 1], knots, values))
+    low, median, high = np.interp([-1, 0, 1], knots, values)
+    least_gap = 1e-3 * (high - low) + 1e-2 * np.abs(values[:-1] - median)
     atoms = np.sum(special.ndtr(knots[1:][rise == 0]) - special.ndtr(knots[:-1][rise == 0]))
-    return bool(atoms > _LEAST_ATOM or np.any(inner & (width == 0) & (rise > 1e-3 * scatter)))
+    return bool(atoms > _LEAST_ATOM or np.any(inner & (width == 0) & (rise > least_gap)))
 
 
 def _checked_quantiles(law: Law, z: np.ndarray) -> np.ndarray:
