@@ -73,6 +73,13 @@ def test_each_failure_region_has_its_design_point_its_share_and_its_instant():
     assert worn.share == pytest.approx(UNIT.sf(3) / UNIT.sf([3, 3.2]).sum(), abs=0.05)
 
 
+def test_the_design_point_lies_in_the_choice_that_fails_most():
+    inputs = {"soil": tvbo.Choice({"clay": 0.7, "peat": 0.3}), "a": UNIT}
+    problem = tvbo.Problem(lambda soil, a: {"clay": 4, "peat": 2.5}[soil] - a, inputs)
+    point = tvbo.failure_probability(problem, seed=0, tolerance=0.2).design_point
+    assert point == {"soil": "peat", "a": pytest.approx(2.5, abs=0.02)}
+
+
 def test_the_design_point_of_a_parallel_system_is_its_corner():
     result = tvbo.benchmarks.load("two-of-two").solve(seed=0, tolerance=0.2)
     assert result.design_point == pytest.approx({"u1": 2.5, "u2": 2.5}, abs=0.02)

@@ -101,6 +101,8 @@ def _polished(
 ) -> tuple[Tensor, Tensor] | None:
     """The nearest point to the origin where all the margins fail, and the normal there that points
     to safety. If the origin itself fails, it is the nearest safe point. None if there is none."""
+    if not surface.is_smooth.any():
+        return None
     origin_fails = bool(surface.margin(surface.points_at(start[None] * 0, instant)) <= 0)
     margins, sign = ([surface.margin], 1.0) if origin_fails else (margins, -1.0)
     surfaces = [replace(surface, margin=margin) for margin in margins]
@@ -111,7 +113,7 @@ def _polished(
         each = (own.tangents(tensor([z], start.device), instant, _FINE_STEP) for own in surfaces)
         return sign * torch.stack([torch.cat([g, slope[0]]) for g, slope in each]).cpu().numpy()
 
-    first = start.cpu().numpy()
+    first, smooth = start.cpu().numpy(), surface.is_smooth.tolist()
     scale = np.linalg.norm(tangents(*first)[:, 1:], axis=1, keepdims=True).clip(1e-100)
     with suppress(ValueError):  # a flat margin can send the search beyond all numbers
         found = optimize.minimize(
@@ -119,6 +121,9 @@ def _polished(
             first,
             jac=True,
             method="SLSQP",
+            bounds=[
+                (None, None) if free else (z, z) for z, free in zip(first, smooth, strict=True)
+            ],
             constraints={
                 "type": "ineq",
                 "fun": lambda z: (tangents(*z) / scale)[:, 0],
@@ -128,7 +133,7 @@ def _polished(
         )
         there = tangents(*found.x) / scale
         if abs(there[:, 0].min()) < _ON_SURFACE:
-            # At the corner of a cut set, the normal is the direction of the point itself.
-            normal = -found.x if len(there) > 1 else sign * there[0, 1:]
+            # At the corner of a cut set or of a discrete input, the point gives the direction.
+            normal = sign * (there[0, 1:] if len(there) == 1 and all(smooth) else found.x)
             return tensor(found.x, start.device), tensor(normal, start.device)
     return None

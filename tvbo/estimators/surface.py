@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -29,6 +30,14 @@ class Surface:
     design: Design
     margin: Callable[[Tensor], Tensor]
     narrowing: Callable[[Tensor], Tensor] | None = None
+
+    @cached_property
+    def is_smooth(self) -> Tensor:
+        """Which scores are not those of discrete inputs, along which the margin has no slope."""
+        latent, parts = self.latent, self.latent.inputs.typical
+        names = [*latent.variables, *latent.processes]
+        discrete = [n in latent.inputs.broken and parts[n].is_discrete(latent.start) for n in names]
+        return ~torch.as_tensor(discrete, device=latent.device)
 
     def draw(self, u: Tensor) -> Draw:
         """The samples at every instant."""
@@ -71,11 +80,16 @@ class Surface:
         return scores, gradients
 
     def design_points(self, scores: Tensor, instants: Tensor, steps: int = 6) -> Tensor:
-        """The likeliest failures at the instants, roughly, by the HL-RF iteration from `scores`."""
+        """The likeliest failures at the instants, roughly, by the HL-RF iteration from `scores`.
+
+        Discrete inputs keep their values.
+        """
         last, length = torch.zeros_like(scores), scores.new_ones(len(scores), 1)
         for _ in range(steps):
             margins, gradients = self.tangents(scores, instants)
+            gradients = gradients * self.is_smooth
             move = _along(gradients, (gradients * scores).sum(1) - margins) - scores
+            move = move * self.is_smooth
             # On a curved surface the plain iteration swings to and fro.
             length = torch.where((move * last).sum(1, keepdim=True) < 0, length / 2, length)
             scores, last = _advanced(scores, move * length), move

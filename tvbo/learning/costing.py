@@ -25,6 +25,14 @@ def discounts(goal: Goal, passage: Passage | None, times: np.ndarray | None) -> 
     return passage.first_instants[: len(goal.events)].cpu().numpy() @ goal.present_values(times)
 
 
+def discount_on(result: Result, goal: Goal) -> float:
+    """The same for the system's failure, from a result's own curve."""
+    if result.pf_curve is None or not result.pf > 0:
+        return float(goal.present_values(result.times)[-1])
+    steps = np.diff(result.pf_curve, prepend=0)
+    return float(steps @ goal.present_values(result.times) / result.pf)
+
+
 def charges(goal: Goal, assessment: Assessment) -> np.ndarray:
     """Each event's cost per unit of probability. The goal's events must come first."""
     estimate = assessment.estimate
@@ -48,6 +56,9 @@ def with_costs(
     """
     pf, lower, upper = probabilities[:, : len(goal.events)]
     cost = goal.cost(design)
+    if None in goal.events and result.pf_curve is not None and result.pf > 0:
+        system, charged = goal.events.index(None), charged.copy()
+        charged[system] = goal.prices(design)[system] * discount_on(result, goal)
     parts = {"design": cost} | {
         "failure" if event is None else f"failure by {event}": float(charge * p)
         for event, charge, p in zip(goal.events, charged, pf, strict=True)

@@ -26,7 +26,10 @@ class Goal:
     space: The allowed designs.
     outputs: The simulator's outputs that the cost names. It then needs an `output_model`.
     events: Those that are priced or bounded.
+    price_factor: Multiplies every price.
     """
+
+    price_factor = 1.0
 
     def __init__(
         self,
@@ -166,7 +169,7 @@ class Goal:
             prices.append(amount(price(design) if callable(price) else price, what, design))
             if prices[-1] < 0:
                 raise ValueError(f"{what} must not be negative, but is {prices[-1]} at {design}.")
-        return np.array(prices)
+        return self.price_factor * np.array(prices)
 
     @property
     def targets(self) -> np.ndarray:

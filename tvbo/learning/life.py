@@ -32,6 +32,7 @@ _MOST_MISPLACED = 0.03  # of the failures: with more on the wrong side of a barr
 _MOST_MISMATCH = 0.15  # between the curve's end and the whole life's own estimate
 _CROSSING_ERROR = 0.04  # allows for the slight dependence between a smooth load's up-crossings
 _STEPS, _MOST_OWN_STEPS = 480, 1000  # a longer grid follows the load, and the barriers need less
+_FLAT = 1e-6  # a slope, in typical margins for each standard deviation
 _REFERENCES = 24  # of each stage
 
 
@@ -90,7 +91,10 @@ class Life:
         std = stds.gather(1, mode[:, None])[:, 0]
         beta = (-(scores * gradients).sum(1) / slopes).clamp(0, 8)
         log_slope = (-beta.square() / 2).exp() / normal_cdf(-beta) / (2 * torch.pi) ** 0.5
-        effect = log_slope * (std / fitted.units[mode] / slopes).clamp(max=1) / _REFERENCES
+        shifts = (std / fitted.units[mode] / slopes).clamp(max=1)
+        # Discrete inputs give no slope. There, only a margin whose sign is in doubt counts.
+        in_doubt = 2 * normal_cdf(-means.gather(1, mode[:, None])[:, 0].abs() / std)
+        effect = log_slope * torch.where(slopes > _FLAT, shifts, in_doubt) / _REFERENCES
         stage = torch.arange(STAGES, device=points.device).repeat_interleave(_REFERENCES)
         pf = self._sampler.rough.cumsum(0)[failures.ends].clamp(1e-15, 0.1)
         return SmoothUncertainty(predictors, pf, points, mode, stage, effect, std)

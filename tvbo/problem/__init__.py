@@ -2,6 +2,7 @@
 
 from tvbo.problem.constraints import Extreme, Integral
 from tvbo.problem.design import Catalogue, Equality
+from tvbo.problem.evidence import Measured, Survived
 from tvbo.problem.inputs.discrete import Choice
 from tvbo.problem.inputs.distributions import gumbel, lognormal, normal, weibull
 from tvbo.problem.inputs.fields import RandomField
@@ -16,11 +17,13 @@ __all__ = [
     "Equality",
     "Extreme",
     "Integral",
+    "Measured",
     "Problem",
     "PulseProcess",
     "RandomField",
     "RandomProcess",
     "SpectralProblem",
+    "Survived",
     "gumbel",
     "lognormal",
     "normal",

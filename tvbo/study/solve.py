@@ -1,13 +1,13 @@
 """The two questions, answered in one call each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Any
 
 import torch
 
 from tvbo.learning.task import Method
-from tvbo.problem import Problem, SpectralProblem
+from tvbo.problem import Measured, Problem, SpectralProblem, Survived
 from tvbo.problem.design import Constraints
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
@@ -20,6 +20,7 @@ def failure_probability(
     problem: Problem | SpectralProblem,
     *,
     at: Design | None = None,
+    given: Sequence[Survived | Measured] = (),
     method: str | Method = "auto",
     tolerance: float = 0.05,
     max_calls: int | None = None,
@@ -38,6 +39,8 @@ def failure_probability(
     Args:
         problem: What to assess.
         at: The design, as a dict, if the problem has design variables.
+        given: What is known of this structure. `pf` is then that of failing after the last
+            `Survived`, given all of it.
         method: `"auto"`, a published method by name, or one of `tvbo.methods`.
         tolerance: The relative half-width wanted of the 95 % interval.
         max_calls: The budget of simulator runs.
@@ -64,8 +67,10 @@ def optimize(
     period: float = 1.0,
     charge: str = "first-failure",
     max_pf: Any = None,
+    max_hazard: float | None = None,
     constraints: Constraints | None = None,
     start: Design | None = None,
+    given: Sequence[Survived | Measured] = (),
     method: str | Method = "auto",
     tolerance: float = 0.05,
     max_calls: int | None = None,
@@ -94,6 +99,7 @@ def optimize(
             one and in every later one.
         max_pf: A bound on the system's probability (on each constraint of a `SpectralProblem`),
             or a dict of bounds by mode.
+        max_hazard: A bound on the system's probability in every `period`, given survival to it.
         constraints: By name, cheap functions of design variables that must be at or above zero;
             or at zero, within an `Equality`. No run is made at a design that breaks one.
         start: The design to start from; by default the middle of the bounds. If it breaks a

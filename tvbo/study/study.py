@@ -1,7 +1,7 @@
 """Ask and tell: a study whose runs are made by its user."""
 
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -13,9 +13,11 @@ from tvbo.learning.acquiring import try_parts
 from tvbo.learning.goal import Goal
 from tvbo.learning.task import Method, Task, gpu_pays
 from tvbo.methods import Auto
+from tvbo.methods.auto.curve_goals import check_curve_goal, with_system_bound
 from tvbo.notices import NotConvergedWarning, warn
-from tvbo.problem import Problem, SpectralProblem, checks
+from tvbo.problem import Measured, Problem, SpectralProblem, Survived, checks
 from tvbo.problem.design import Constraints
+from tvbo.problem.evidence import checked_given
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.storage.encoding import difference
@@ -46,12 +48,14 @@ class Study:
         problem: Problem | SpectralProblem,
         *,
         at: Design | None = None,
+        given: Sequence[Survived | Measured] = (),
         cost: Callable[..., float] | None = None,
         failure_cost: Any = None,
         discount_rate: float = 0.0,
         period: float = 1.0,
         charge: str = "first-failure",
         max_pf: Any = None,
+        max_hazard: float | None = None,
         constraints: Constraints | None = None,
         start: Design | None = None,
         method: str | Method = "auto",
@@ -75,12 +79,13 @@ class Study:
                 raise ValueError(
                     "failure_cost, max_pf and start are for optimizing: pass cost too."
                 )
-            if constraints is not None:
-                raise ValueError("constraints are for optimizing: pass cost too.")
+            if constraints is not None or max_hazard is not None:
+                raise ValueError("max_hazard and constraints are for optimizing: pass cost too.")
             goal, design = None, problem.checked_design(at, "at")
         else:
             if at is not None:
                 raise ValueError("at= fixes the design. To optimize from a design, pass start=.")
+            max_pf = max_pf if max_hazard is None else with_system_bound(max_pf)
             goal = Goal(
                 problem, cost, failure_cost, discount_rate, period, charge, max_pf, constraints
             )
@@ -89,9 +94,11 @@ class Study:
             )
         seed = secrets.randbits(32) if chosen.seed is None else int(chosen.seed)
         device = choose_device(device, lambda: gpu_pays(problem, tolerance))
+        settings = chosen.tolerance, chosen.batch, chosen.surrogate, seed, device
         self._task = task = Task(
-            problem, design, goal, chosen.tolerance, chosen.batch, chosen.surrogate, seed, device
+            problem, design, goal, *settings, checked_given(given, problem), max_hazard
         )
+        check_curve_goal(task)
         chosen.method.check(task)
         if goal is not None and not isinstance(chosen.method, Auto):
             goal.check_is_plain(chosen.method.name)

@@ -6,6 +6,7 @@ from tvbo.estimators.block_extremes import in_blocks
 from tvbo.learning.acquiring import Acquisition
 from tvbo.learning.initial import first_runs
 from tvbo.learning.task import Learning, Method, Task
+from tvbo.methods.auto.curve_goals import optimize_on_curve
 from tvbo.methods.auto.estimation import learn_probability
 from tvbo.methods.auto.optimization import Optimization
 from tvbo.problem import Problem, SpectralProblem, checks
@@ -27,7 +28,7 @@ class Auto(Method):
 
     name = "auto"
     solves = (Problem, SpectralProblem)
-    optimizes = True
+    optimizes = uses_curve = True
     default_budget = 400
     acquisition: Acquisition | None = None
     initial_runs: int | None = None
@@ -44,4 +45,6 @@ class Auto(Method):
             task.latent = in_blocks(task.latent)
         if task.goal is None:
             return (yield from learn_probability(task, self.acquisition))
+        if task.given or task.max_hazard:
+            return (yield from optimize_on_curve(task, task.goal, self.acquisition))
         return (yield from Optimization(task, task.goal, self.acquisition).run())
