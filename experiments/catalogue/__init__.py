@@ -11,6 +11,7 @@ NAMES = [
     "cousin",
     "life",
     "suite",
+    "rough",
     "designs",
     "inputs",
     "batch",

@@ -263,7 +263,6 @@ def test_solving(options, message):
     [
         (None, False, "returned a NoneType"),
         ("1.0", False, "returned a str"),
-        (True, False, "how far it is from failing"),
         ([1.0, 2.0], False, r"not shape \(2,\)"),
         ({}, False, "dict of them by name"),
         ({"a": 1j}, False, "number for 'a'"),

@@ -109,7 +109,6 @@ def test_a_simulator_that_breaks_down_does_not_use_up_the_budget(sim, batch):
     [
         (None, TypeError, "NoneType"),
         ("1.5", TypeError, "str"),
-        (True, TypeError, "how far it is from failing"),
         (1j, TypeError, "complex"),
         ([1.0, 2.0], TypeError, "return a dict"),
         ({}, TypeError, "dict of them by name"),

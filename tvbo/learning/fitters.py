@@ -1,5 +1,6 @@
 """Fits a model to one output's growing data, each time from where the last fit ended."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -7,38 +8,107 @@ import torch
 from botorch.models.model import Model
 from torch import Tensor
 
+from tvbo.learning import margin_kinds
 from tvbo.learning.task import Task
+from tvbo.models.censored import CensoredKriging, IntervalKriging
 from tvbo.models.ensemble import KrigingEnsemble
+from tvbo.models.gaussian import GaussianModel
 from tvbo.models.kriging import Kriging
 from tvbo.models.predictor import ModelPredictor
 from tvbo.problem import Problem
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.tensors import View, global_seed
 
+_MISSES_OF_A_JUMP = 4  # a steep but smooth margin closes its gap in fewer
+# A plateau so many standard deviations from where the other runs lead is no clipping of them, but
+# a mechanism of its own.
+_CONTRADICTION = 4.0
 _MANY_RUNS = 60  # from here on, a tenth more runs hardly move the length scales
 _COLD_EVERY = 5  # runs; a fit that always starts from the last can stay in a poor optimum
 
 
 class EnsembleFitter:
-    """The default: a `KrigingEnsemble` of the arguments that vary, in physical units."""
+    """The default: a model of the arguments that vary, in physical units.
+
+    It is a `KrigingEnsemble`, unless the values show that a margin jumps, is rounded or is clipped.
+    """
 
     def __init__(self, task: Task) -> None:
         space, margins = task.space, isinstance(task.problem, Problem)
         names = [space.names[column] for column in space.varying]
         self._view = partial(_columns, None, space.varying)
+        self._views = [on_varying(space, view) for view in space.views()]
+        self._margins = margins
+        # With discrete inputs, even an exact margin repeats its values.
+        self._ties_are_clipped = not task.latent.inputs.broken
         self._model = partial(
             KrigingEnsemble,
             warp=margins,
             # Designs and sea states take many more predictions for each run.
             members=4 if margins and task.goal is None else 3,
-            views=[on_varying(space, view) for view in space.views()],
+            views=self._views,
             time_column=names.index("t") if margins and "t" in names and len(names) > 1 else None,
         )
-        self._last: KrigingEnsemble | None = None
+        self._ensemble: KrigingEnsemble | None = None
+        self._of_exact_runs: KrigingEnsemble | None = None
+        self._intervals: IntervalKriging | None = None
+        self._misses = 0  # runs that were aimed at zero and left the gap around it open
 
     def __call__(self, points: Tensor, y: Tensor) -> ModelPredictor:
-        self._last = self._model(self._view(points), y).fit(self._last)
-        return ModelPredictor(self._last, self._view)
+        fit = self._of_margin if self._margins else self._smooth
+        return ModelPredictor(fit(self._view(points), y), self._view)
+
+    def _of_margin(self, X: Tensor, y: Tensor) -> GaussianModel:
+        gap = margin_kinds.has_gap(y)
+        if gap and self._ensemble and self._misses < _MISSES_OF_A_JUMP:
+            self._misses += margin_kinds.misses(self._ensemble, X, y)
+        self._misses *= gap
+        ends = margin_kinds.rounding_intervals(y) if self._ties_are_clipped else None
+        if ends is not None:
+            return self._of_intervals(IntervalKriging(X, *ends, views=self._views))
+        if self._misses >= _MISSES_OF_A_JUMP:
+            return self._of_signs(X, y)
+        if len(y.unique()) < len(y):
+            if margin_kinds.is_pass_or_fail(y):
+                return self._of_signs(X, y)
+            # A plateau beyond a gap may be a jump: the exact runs need not come near it.
+            if self._ties_are_clipped and not gap and (model := self._clipped(X, y)):
+                return model
+        return self._smooth(X, y)
+
+    def _smooth(self, X: Tensor, y: Tensor) -> KrigingEnsemble:
+        self._ensemble = self._model(X, y).fit(self._ensemble)
+        return self._ensemble
+
+    def _of_signs(self, X: Tensor, y: Tensor) -> IntervalKriging:
+        # A unit below every safe margin keeps the probes from being taken for surprises.
+        unit = 2 ** math.floor(math.log2(y[y > 0].min()) - 1)
+        return self._of_intervals(IntervalKriging.of_signs(X, y > 0, views=self._views, unit=unit))
+
+    def _of_intervals(self, model: IntervalKriging) -> IntervalKriging:
+        self._intervals = model.fit(self._intervals)
+        return model
+
+    def _clipped(self, X: Tensor, y: Tensor) -> GaussianModel | None:
+        floor, ceiling = margin_kinds.plateaus(y)
+        exact = (floor < y) & (y < ceiling)
+        if exact.all() or not (y > 0).any() or (y > 0).all():
+            return None
+        if exact.sum() < X.shape[1] + 2:  # too few even for a plane
+            return self._of_signs(X, y)
+        self._of_exact_runs = ensemble = self._model(X[exact], y[exact]).fit(self._of_exact_runs)
+        # The plateau may lie beyond a jump, so all that is sure is that it is past the exact runs.
+        low, high = torch.aminmax(ensemble.warp(y[exact]))
+        floor, ceiling = (
+            float(end) if math.isfinite(plateau) else plateau
+            for end, plateau in [(low.clamp(max=0), floor), (high.clamp(min=0), ceiling)]
+        )
+        (mean, variance), at_floor = ensemble.predict(X[~exact]), y[~exact] <= 0
+        if (
+            torch.where(at_floor, mean - floor, ceiling - mean) > _CONTRADICTION * variance.sqrt()
+        ).any():
+            return None
+        return CensoredKriging(ensemble, X[~exact], at_floor, floor, ceiling)
 
 
 class ModelFitter:
@@ -87,6 +157,11 @@ class ModelFitter:
         if not isinstance(model, Model) or model.num_outputs != 1:
             raise TypeError(f"surrogate= must return a single-output BoTorch model, not {model!r}.")
         return model
+
+
+def takes_physical_units(predictor: ModelPredictor) -> bool:
+    """Whether its model is the default's, whose view only leaves the constants out."""
+    return isinstance(predictor.view, partial) and predictor.view.args[0] is None
 
 
 def on_varying(space: ArgumentSpace, view: View) -> View:

@@ -15,10 +15,9 @@ from tvbo.estimators.sampler import Sampler
 from tvbo.estimators.surrogate import SurrogateLimitState
 from tvbo.estimators.surrogate_margins import SurrogateMargins
 from tvbo.estimators.surrogate_moments import SurrogateMoments
-from tvbo.learning.fitters import EnsembleFitter, ModelFitter, on_varying
+from tvbo.learning.fitters import EnsembleFitter, ModelFitter, on_varying, takes_physical_units
 from tvbo.learning.observations import Observations
 from tvbo.learning.task import Task
-from tvbo.models.ensemble import KrigingEnsemble
 from tvbo.models.predictor import IndependentOutputs, InputMapped, ModelPredictor
 from tvbo.problem import Extreme, Problem, SpectralProblem
 from tvbo.problem.inputs.joint import Design
@@ -116,9 +115,7 @@ def public_model(task: Task, observed: Observations, latest: Mapping[str, ModelP
     if {predictor.runs for predictor in latest.values()} != {len(observed)}:
         latest = Surrogates(task).fit(observed)
     models = [
-        p.model
-        if isinstance(p.model, KrigingEnsemble) and task.surrogate is None
-        else InputMapped(p.model, on_varying(task.space, p.view))
+        p.model if takes_physical_units(p) else InputMapped(p.model, on_varying(task.space, p.view))
         for p in latest.values()
     ]
     return models[0] if len(models) == 1 else IndependentOutputs(*models)

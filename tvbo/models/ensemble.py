@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from tvbo.models.families import Family
 from tvbo.models.gaussian import GaussianModel, Standardized, checked_data
 from tvbo.models.process import GaussianProcess
 from tvbo.models.selection import Selection
@@ -98,11 +99,15 @@ class KrigingEnsemble(GaussianModel):
         return self.members.selection.warp
 
     @property
+    def family(self) -> Family:
+        """The kind of model with the highest evidence."""
+        return self.members.selection.candidates[self.members.rows[0]].family
+
+    @property
     def noise(self) -> float:  # type: ignore[override]
         return self.members.noise
 
-    @property
-    def observation_variance(self) -> Tensor:
+    def observation_variance(self, X: Tensor) -> Tensor:
         process = self.members.process
         return process.nugget[0] * process.variance[0] + self.noise**2
 

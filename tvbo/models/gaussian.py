@@ -34,9 +34,8 @@ class GaussianModel(Model, FantasizeMixin):
     def posterior_covariance(self, X1: Tensor, X2: Tensor) -> Tensor:
         """The covariance between `... × n1 × d` and `... × n2 × d` points."""
 
-    @property
-    def observation_variance(self) -> Tensor | float:
-        """What an observation adds to the variance: the noise, and any nugget."""
+    def observation_variance(self, X: Tensor) -> Tensor | float:
+        """What an observation at X adds to the variance: the noise, and any nugget."""
         return self.noise**2
 
     @property
@@ -85,7 +84,7 @@ class GaussianModel(Model, FantasizeMixin):
         if isinstance(observation_noise, Tensor):
             noise = observation_noise[..., 0]
         elif observation_noise:
-            noise = self.observation_variance
+            noise = self.observation_variance(X.double())
         data = (self._checked(X), *self.train_inputs, self.train_targets)
         tracked = torch.is_grad_enabled() and any(x.requires_grad for x in data)
         moments = self.moments if tracked or self.batch_shape else self.predict
@@ -137,13 +136,12 @@ class Conditioned(GaussianModel):
         self.model, self.noise = model, model.noise
         self.train_inputs = (joined(model.train_inputs[0].mT, X.mT).mT,)
         self.train_targets, self._X = joined(model.train_targets, y), X
-        noise = X.new_zeros(()) + (self.observation_variance if noise is None else noise)
+        noise = X.new_zeros(()) + (model.observation_variance(X) if noise is None else noise)
         self._whitener = factorize_safely(model.posterior_covariance(X, X), noise).whitener
         self._innovations = self._whitener @ (y - model.moments(X)[0])[..., None]
 
-    @property
-    def observation_variance(self) -> Tensor | float:
-        return self.model.observation_variance
+    def observation_variance(self, X: Tensor) -> Tensor | float:
+        return self.model.observation_variance(X)
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
         (mean, variance), white = self.model.moments(X), self._white(X)

@@ -93,8 +93,7 @@ class Kriging(gpytorch.models.ExactGP, GaussianModel, GPyTorchModel):  # type: i
     def forward(self, X: Tensor) -> MultivariateNormal:
         return MultivariateNormal(self.mean_module(X), self.covar_module(X))
 
-    @property
-    def observation_variance(self) -> Tensor:
+    def observation_variance(self, X: Tensor) -> Tensor:
         return self.likelihood.noise.detach()[0]
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:

@@ -57,11 +57,10 @@ def _column(entry: Any, name: str, count: int | None) -> np.ndarray:
         array = np.asarray(entry)
     except ValueError:
         array = np.asarray(None)
-    if array.dtype.kind not in "fiu":
-        hint = " Return how far it is from failing, not whether." * (array.dtype.kind == "b")
+    if array.dtype.kind not in "fiub":  # true means that it stood, and false is a margin of zero
         raise TypeError(
             f"The model must return a number for {name!r}, but it returned a "
-            f"{type(entry).__name__}: {entry!r:.80}.{hint}"
+            f"{type(entry).__name__}: {entry!r:.80}."
         )
     if count is None and array.size != 1:
         raise TypeError(

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 
 from tvbo.learning.fragility import fragility_of
+from tvbo.learning.margin_kinds import remedy
 from tvbo.learning.surrogates import public_model
 from tvbo.learning.task import Learning, Step, Task
 from tvbo.notices import NotConvergedWarning, warn
@@ -162,6 +163,7 @@ class Learner:
     def _stop_if_stuck(self) -> None:
         if self._calls_left <= 0:
             reason = f"the budget of {self._budget} calls is used up; raise max_calls to go on"
+            reason += remedy(self._task.predictors.values())
             self._finish(self.so_far(reason), out_of_budget=True)
         elif error := self._streak_of_errors():
             # Not remembered, so that the same call again has another try.

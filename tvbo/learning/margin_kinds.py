@@ -1,0 +1,68 @@
+"""Tells from its values that a margin is not smooth: it jumps, or is rounded or clipped."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from tvbo.models.censored import IntervalKriging
+from tvbo.models.ensemble import KrigingEnsemble
+from tvbo.models.predictor import ModelPredictor
+
+_GAP = 0.25  # of the median on its side: a smooth margin's runs soon come nearer to zero than this
+_AIMED = 0.5  # a run predicted within this share of its margin was expected near the limit state
+_RUNS_FOR_A_KINK = 50  # with fewer, the evidence for a kernel is too weak to name a cause
+_COARSE = 0.03  # of the margin's scatter: finer rounding passes for a little noise
+
+
+def has_gap(y: Tensor) -> bool:
+    """Whether the values keep away from zero on both sides, as they do across a jump."""
+    sides = y[y > 0], -y[y <= 0]
+    return all(len(side) > 1 and side.min() >= _GAP * side.median() for side in sides)
+
+
+def is_pass_or_fail(y: Tensor) -> bool:
+    values = y.unique()
+    return len(values) == 2 and len(y) > 4 and bool(values[0] <= 0 < values[1])
+
+
+def misses(model: KrigingEnsemble, X: Tensor, y: Tensor) -> int:
+    """How many of the runs that the model has not seen came out much further from zero."""
+    new = slice(len(model.train_targets), None)
+    return int((model.predict_mean(X[new]).abs() < _AIMED * model.warp(y[new]).abs()).sum())
+
+
+def rounding_intervals(y: Tensor) -> tuple[Tensor, Tensor] | None:
+    """If the values are coarse steps apart: the interval of each, moved to put failure at zero."""
+    values = y.unique()
+    if len(values) < 4:  # so few are equally spaced by chance
+        return None
+    step = values.diff().min()
+    steps = (y - values[0]) / step
+    if step < _COARSE * y.std() or (steps - steps.round()).abs().max() > 1e-6:
+        return None
+    counts = (y / step - 1e-6).ceil()
+    return (counts - 1) * step, counts * step
+
+
+def plateaus(y: Tensor) -> tuple[float, float]:
+    """The floor and the ceiling at which several runs were clipped; infinite where none was."""
+    low, high = torch.aminmax(y)
+    floor = float(low) if low <= 0 and (y == low).sum() > 1 else -math.inf
+    return floor, float(high) if high > 0 and (y == high).sum() > 1 else math.inf
+
+
+def remedy(predictors: Iterable[ModelPredictor]) -> str:
+    """A sentence on what makes the margins dear to learn, if their models show it."""
+    for model in (predictor.model for predictor in predictors):
+        if isinstance(model, IntervalKriging):
+            return (
+                ". The margin jumps or is coarse: return a continuous margin, with all its digits"
+            )
+        if isinstance(model, KrigingEnsemble) and len(model.train_targets) >= _RUNS_FOR_A_KINK:
+            if model.noise:
+                return ". The margin is rough or noisy: tighten the solver's own tolerances"
+            if model.family.kernel == "matern32":
+                return ". The margin has kinks: if it is the worst of several, return each of them"
+    return ""
