@@ -19,9 +19,9 @@ from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.inputs.joint import Design
 from tvbo.tensors import TINY, RandomStream, normal_cdf
 
-# The limit state takes this many reference points for each of its dimensions, within these ends.
-# Their covariance is quadratic in their number.
-_REFERENCES, _LEAST_REFERENCES, _MOST_REFERENCES = 64, 128, 320
+# The reference points' covariance is quadratic in their number. So a limit state gets many only
+# if it has many dimensions, or has taken many runs to learn.
+_PER_DIMENSION, _PER_RUN, _LEAST_REFERENCES, _MOST_REFERENCES = 64, 10, 128, 320
 _PILOT_PATHS = 32  # and two more for each coefficient of the screen's regression
 _MOST_RUNS_FOR_VARIANCE = 100  # past this it costs many times the mean: too much for screening
 
@@ -67,7 +67,9 @@ class SurrogateMargins(SurrogateLimitState):
                 1, keepdim=True
             )
         pf, misclassified = (weights * failing).sum(0), (weights * wrong).sum(0)
-        events, total = len(pf), min(_REFERENCES * self.predictive.space.dim, _MOST_REFERENCES)
+        runs = max(predictor.runs for predictor in self.predictors)
+        total = max(_PER_DIMENSION * self.predictive.space.dim, _PER_RUN * runs)
+        events, total = len(pf), min(total, _MOST_REFERENCES)
         each = max(total // events, _LEAST_REFERENCES)
         picks = [
             stream.resample(column + TINY, each).unique(return_counts=True)
