@@ -6,6 +6,7 @@ merit      the total cost over a scale, plus a penalty for the miss
 optimism   standard deviations by which the surrogates are shifted in a design's favour
 """
 
+import copy
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -20,7 +21,7 @@ from tvbo.estimators.passage import Passage
 from tvbo.estimators.response import BLUR, Setting
 from tvbo.estimators.sampler import NEGLIGIBLE
 from tvbo.estimators.surrogate_margins import SurrogateMargins
-from tvbo.learning.costing import AIM, discounts
+from tvbo.learning.costing import AIM, Landscape, discounts
 from tvbo.learning.estimate import Estimate
 from tvbo.learning.goal import Goal
 from tvbo.learning.search.descent import Objective, descend, penalty
@@ -31,11 +32,13 @@ from tvbo.problem.inputs.joint import Design
 from tvbo.tensors import TINY, tensor
 
 NOISE = 0.06  # in β: a miss that an estimate's sampling error could explain
+_FEW_EVENTS = 3  # more have to share the samples so thinly that the noise grows
 _MINOR = 0.02  # a cost of failure below this share of the scale need not be known in proportion
 _MAJOR = 0.35  # and one above this share is known better, so that the total stays precise
 _IN_DOUBT = 0.9  # a bound matters once the probability's interval reaches this share of it
 _LARGEST_OFFSET = 2.0  # in log pf: a sample that is further from the estimate has missed the event
 _SAMPLES, _PATHS = 1024, 64  # for the probabilities and for the discounts, at the least effort
+_LANDSCAPE_SAMPLES = 3072  # shared among the events and the variables
 _PRECISION = 2e-4  # of a descent at the least effort, as a share of the scale
 _ITERATIONS = 6  # of a descent, and one more for each variable
 # An edge without scatter is smoothed over a distance that costs this share of the scale.
@@ -47,6 +50,7 @@ class LocalCost:
 
     Attributes:
         scale: What a cost is measured against.
+        noise: The miss that this estimate's sampling error could explain.
         is_sharp: By event, whether its margin has next to no scatter.
         stall: Why the last descent may have ended short of an optimum, if it may.
     """
@@ -63,6 +67,7 @@ class LocalCost:
         self.goal, self.estimate, self.design = goal, estimate, estimate.design
         self._tally, self._reach, self._events = tally, reach, slice(len(goal.events))
         self._bounded, self.stall = goal.targets < 1, ""
+        self.noise = NOISE * max(1, len(goal.events) / _FEW_EVENTS) ** 0.5
         self._precision = _PRECISION / effort**2
         limit_state, passage = estimate.limit_state, None
         times = estimate.sampler.latent.times
@@ -74,16 +79,19 @@ class LocalCost:
             passage = Passage(limit_state.plug_in, limit_state.rough_index, estimate.sampler.stream)
             passage.add(estimate.population, _PATHS * effort)
         self.discounts = discounts(goal, passage, times)
-        self._response = cache(
-            partial(limit_state.response, estimate.population, _SAMPLES * effort)
-        )
         self._setting = Setting(np.full(len(estimate.pf), np.log(0.5)), np.zeros(len(estimate.pf)))
-        self._here = self._response(0.0)(self.design, self._setting)
+        self.use_samples(_SAMPLES * effort)
         self.is_sharp = np.zeros(len(goal.events), bool)
         self._last_slopes = np.zeros(0)  # kept, because the first ones serve twice
         self.anchor(estimate.pf)
         self.scale = goal.scale(self.design, self._charges(self.design) @ np.exp(self.log_pf_here))
         self._smooth_sharp_edges()
+
+    def use_samples(self, size: int) -> None:
+        """Judge designs on so many of the estimate's samples. Call `anchor` next."""
+        estimate = self.estimate
+        self._response = cache(partial(estimate.limit_state.response, estimate.population, size))
+        self._here = self._response(0.0)(self.design, self._setting)
 
     def anchor(self, pf: Tensor) -> None:
         """Scale the probabilities so that they are `pf` at this design."""
@@ -118,21 +126,35 @@ class LocalCost:
     def miss(self, design: Design, optimism: float = 0.0) -> float:
         return self._objective(optimism).miss(design)
 
+    def sure_miss(self, design: Design) -> float:
+        """The miss, or zero if it may be noise."""
+        return miss if (miss := self.miss(design)) > self.noise else 0.0
+
     def merit(
         self, design: Design, scale: float, optimism: float = 0.0, allowance: float = 0.0
     ) -> float:
         miss = self.miss(design, optimism) - allowance
         return self.total(design, optimism) / scale + penalty(miss)
 
-    def landscape(self, design: Design) -> tuple[float, bool]:
-        return self.total(design), self.miss(design) < NOISE / 4 and self.goal.space.allows(design)
+    def landscape(self) -> Landscape:
+        """It is only drawn, so with many events and variables it gets fewer samples."""
+        rough, estimate = copy.copy(self), self.estimate
+        size = max(_LANDSCAPE_SAMPLES // (len(estimate.pf) * len(self.design)), _SAMPLES // 4)
+        rough.use_samples(size)
+        rough.anchor(tensor(np.exp(self.log_pf_here), estimate.pf.device))
+        allows = self.goal.space.allows
+        return lambda design: (
+            rough.total(design),
+            rough.miss(design) < NOISE / 4 and allows(design),
+        )
 
     def scales(self, pf: Tensor, upper: Tensor) -> Tensor:
         """What each event's error is measured against: infinite where it bears on nothing."""
         charges = tensor(self._charges(self.design), pf.device)
         targets, pf = tensor(self.goal.targets, pf.device), pf[self._events]
         by_cost = (charges @ pf).clamp(_MINOR * self.scale, _MAJOR * self.scale) / charges
-        in_doubt = (targets < 1) & (upper[self._events] > _IN_DOUBT * targets)
+        near = _IN_DOUBT ** ((self.noise / NOISE) ** 2)
+        in_doubt = (targets < 1) & (upper[self._events] > near * targets)
         scales = torch.minimum(by_cost, torch.where(in_doubt, pf.maximum(targets), torch.inf))
         return torch.nn.functional.pad(scales, (0, len(upper) - len(scales)), value=torch.inf)
 
@@ -165,7 +187,9 @@ class LocalCost:
     ) -> Design:
         """As `descend` from here, but it also moves between the entries of catalogues."""
         settle = partial(self.descend, radius=radius, optimism=optimism)
-        return best_pieces(self._objective(optimism), self.design, settle, tries, NOISE, excluded)
+        return best_pieces(
+            self._objective(optimism), self.design, settle, tries, self.noise, excluded
+        )
 
     def _charges(self, design: Design) -> np.ndarray:
         return self.goal.prices(design) * self.discounts

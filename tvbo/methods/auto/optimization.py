@@ -5,6 +5,7 @@ challenges it: any design that could be cheaper, were the surrogate wrong in its
 until it wins or is ruled out. The winner is polished, and must be known well where it ends up.
 """
 
+import copy
 from collections.abc import Generator
 from dataclasses import replace
 from functools import partial
@@ -23,7 +24,7 @@ from tvbo.learning.surrogates import Surrogates
 from tvbo.learning.task import Learning, Request, Step, Task, finish_pending, requests
 from tvbo.methods.auto.enrichment import enrich, is_trusted
 from tvbo.methods.auto.influence import Influence
-from tvbo.methods.auto.local_cost import NOISE, LocalCost
+from tvbo.methods.auto.local_cost import LocalCost
 from tvbo.methods.auto.polishing import Polished, least_gain, polish
 from tvbo.methods.auto.rivals import WIDEST_STEP, allowance, most_promising, spread_of_designs
 from tvbo.problem.inputs.joint import Design
@@ -122,10 +123,10 @@ class Optimization:
             is_far = local.is_lost and local.miss(here) > 1
             self.design = there = local.descend(here, 1.0 if is_far else self.radius)
             before, gap = (
-                local.merit(here, scale, 0, NOISE),
-                least_gain(self.task, local.miss(there)),
+                local.merit(here, scale, 0, local.noise),
+                least_gain(self.task, local.sure_miss(there)),
             )
-            gain = before - local.merit(there, scale, 0, NOISE)
+            gain = before - local.merit(there, scale, 0, local.noise)
             uncertain = local.widths.cpu().numpy() > 0
             moved = np.abs(local.log_pf(there) - local.log_pf_here)[uncertain].max(initial=0)
             if gain < gap or (moved < _SMALL_MOVE and gain < 4 * gap):
@@ -134,8 +135,12 @@ class Optimization:
             if not moves_left or (moved < local.widths.max() and not is_far):
                 break
             trial = self._local_cost(self.estimator, there)
-            if is_far or trial.merit(there, scale, 0, NOISE) < before + gap:
-                local, self.radius = trial, min(WIDEST_STEP, 1.5 * self.radius)
+            longer = min(WIDEST_STEP, 1.5 * self.radius)
+            # A long step may overshoot a bound, and still be the way to a better design.
+            if trial.sure_miss(there) and not local.sure_miss(here):
+                there = trial.descend(there, longer)
+            if is_far or trial.merit(there, scale, 0, local.noise) < before + gap:
+                local, self.radius = trial, longer
             else:
                 self.radius = max(_SHORTEST_STEP, self.radius / 3)
         return local, False
@@ -151,7 +156,7 @@ class Optimization:
                 break
             trial = self._local_cost(self.estimator, design)
             old, new = (
-                each.merit(each.descend(each.design, WIDEST_STEP), local.scale, 0, NOISE)
+                each.merit(each.descend(each.design, WIDEST_STEP), local.scale, 0, local.noise)
                 for each in (local, trial)
             )
             if own in self.excluded or new < old - (0 if is_exact else least_gain(self.task) / 4):
@@ -190,12 +195,12 @@ class Optimization:
 
     def _challenge(self, best: LocalCost, optimism: float) -> Generator[Step, None, bool]:
         """Look for a better design anywhere. Tells whether one has taken the lead."""
-        task, scale, visited, miss = self.task, best.scale, [best], best.miss(best.design)
+        task, scale, visited, miss = self.task, best.scale, [best], best.sure_miss(best.design)
         to_win, to_stay = (
-            best.merit(best.design, scale, shift, NOISE) - least_gain(task, miss)
+            best.merit(best.design, scale, shift, best.noise) - least_gain(task, miss)
             for shift in (0.0, optimism)
         )
-        if miss > NOISE:  # then a rival is worth runs if it may halve the miss
+        if miss:  # then a rival is worth runs if it may halve the miss
             to_stay = min(to_win, best.total(best.design) / scale + penalty(miss / 2))
         designs = spread_of_designs(task, best) + self._safe_designs(best)
         for _ in range(_MOST_RIVALS if optimism else 2):
@@ -224,7 +229,7 @@ class Optimization:
         """Whether more runs could not change a rival's standing. Where both it and the best nearly
         always fail, a narrow interval says nothing about which comes nearer."""
         tight = rival.widths.max() <= 2 * self.task.surrogate_tolerance
-        is_open = rival.is_lost and best.miss(best.design) > NOISE
+        is_open = rival.is_lost and best.sure_miss(best.design)
         return bool(tight and rival.cost_width <= 2 * least_gain(self.task) and not is_open)
 
     def _safe_designs(self, best: LocalCost) -> list[Design]:
@@ -238,13 +243,15 @@ class Optimization:
     def _polish(self) -> Polished:
         events = list(dict.fromkeys([*self.goal.events, *reported_events(self.task)]))
         estimator = Estimator(self.task, events)
-        estimator(self.surrogates(), self.design)  # adapts the sampler
+        estimator.sampler = copy.copy(self.estimator.sampler)
+        if events != self.goal.events or estimator.sampler.is_cold:
+            estimator(self.surrogates(), self.design)  # adapts the sampler
         local_cost = partial(self._local_cost, estimator, effort=_POLISHING_EFFORT)
         return polish(self.task, self.design, local_cost)
 
     def _just_misses(self, final: Polished) -> bool:
         """Whether these entries were preferred only for the benefit of the doubt."""
-        is_near = final.local.miss(final.local.design) < 3 * NOISE
+        is_near = final.local.miss(final.local.design) < 3 * final.local.noise
         return self.goal.space.has_pieces and final.ratio > 1 and is_near
 
     def _so_far(self) -> Result:

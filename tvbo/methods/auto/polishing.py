@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-import numpy as np
 import torch
+from torch import Tensor
 
 from tvbo.learning.conclusion import Assessment, assess
 from tvbo.learning.costing import costed_result, unmet_bound
+from tvbo.learning.estimate import Estimator
 from tvbo.learning.search.descent import SLIGHT, penalty
 from tvbo.learning.search.roughness import kinked_rule
 from tvbo.learning.task import Task
 from tvbo.methods.auto.local_cost import NOISE, LocalCost
+from tvbo.problem import Problem
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.tensors import TINY
@@ -23,6 +26,8 @@ _RADIUS = 0.05  # of a range
 # The sampling error that an event may have, in multiples of the usual: the least of all, and the
 # most for one that bears on nothing and is under a tenth of the likeliest.
 _TIGHTEST, _LOOSEST = 0.3, 20.0
+_FEW_EVENTS = 2  # so few are integrated together
+_NEAR_BOUND = 0.3  # of its bound: a rough probability above this may truly be at it
 _WITH_CRASHES = 1.5  # tolerances that an interval may span where runs keep failing
 
 
@@ -35,12 +40,12 @@ class Polished:
     @property
     def ratio(self) -> float:
         """The largest probability, over its bound."""
-        return _ratio(self.local, self.assessment)
+        return _ratio(self.local, self.assessment.pf)
 
     def result(self) -> Result:
         local = self.local
         holding = local.is_sharp & (local.excess(local.design) > -1)
-        result = costed_result(local.goal, self.assessment, local.landscape, holding)
+        result = costed_result(local.goal, self.assessment, local.landscape(), holding)
         assert result.cost_interval is not None
         (lower, upper), error = result.cost_interval, local.cost_width * local.scale
         return replace(result, cost_interval=(lower - error, upper + error))
@@ -61,22 +66,24 @@ class Polished:
 
 
 def polish(task: Task, design: Design, local_cost: Callable[[Design], LocalCost]) -> Polished:
+    estimators: dict[int, Estimator] = {}
     for attempt in range(_ROUNDS):
         local = local_cost(design)
         if not attempt and not local.goal.max_pf:  # a price alone needs no precision to descend on
             design = local.descend(design, _RADIUS)
             continue
-        assessment = _assess(task, local)
-        local.anchor(assessment.pf)
+        integrals = _PreciseIntegrals(task, local, estimators)
+        local.anchor(integrals.pf)
         better, scale = local.descend(design, _RADIUS), local.scale
         # Between the aim and the bound itself, a design needs no correction.
-        forgiven = np.inf if _ratio(local, assessment) <= 1 and not local.is_sharp.any() else 0.0
-        gain = local.merit(design, scale, 0, forgiven) - local.merit(better, scale, 0, SLIGHT)
-        if better == design or gain < least_gain(task, local.miss(better)) / 2:
-            return Polished(local, assessment, is_settled=True)
+        is_met = _ratio(local, integrals.pf) <= 1 and not local.is_sharp.any()
+        here = local.total(design) / scale if is_met else local.merit(design, scale)
+        gap = least_gain(task, local.miss(better))
+        if better == design or here - local.merit(better, scale, 0, SLIGHT) < gap / 2:
+            return Polished(local, integrals.assessment, is_settled=True)
         design = better
     saving = (local.total(local.design) - local.total(better)) / scale
-    return Polished(local, assessment, is_settled=saving < least_gain(task, local.miss(better)))
+    return Polished(local, integrals.assessment, is_settled=saving < gap)
 
 
 def least_gain(task: Task, miss: float = 0.0) -> float:
@@ -86,13 +93,47 @@ def least_gain(task: Task, miss: float = 0.0) -> float:
     return _GAP * task.tolerance + noise
 
 
-def _ratio(local: LocalCost, assessment: Assessment) -> float:
+def _ratio(local: LocalCost, pf: Tensor) -> float:
     targets = local.goal.targets
-    return float((assessment.pf[: len(targets)].cpu().numpy() / targets * (targets < 1)).max())
+    return float((pf[: len(targets)].cpu().numpy() / targets * (targets < 1)).max())
 
 
-def _assess(task: Task, local: LocalCost) -> Assessment:
-    estimate, pf = local.estimate, local.estimate.pf
-    slack = (local.scales(pf, estimate.interval[1]) / pf.clamp(min=TINY)).clamp(min=_TIGHTEST)
-    slack = slack.minimum(torch.where(pf > pf.max() / 10, 1.0, _LOOSEST))
-    return assess(estimate, slack * task.sampling_tolerance)
+class _PreciseIntegrals:
+    """Each event's probability, as precisely as the choice of design needs it.
+
+    In one integral every mode is evaluated at the samples of all events, so the work grows as the
+    square of their number. Many are therefore integrated one by one, each with its own estimator.
+    """
+
+    def __init__(self, task: Task, local: LocalCost, estimators: dict[int, Estimator]) -> None:
+        self._estimate = estimate = local.estimate
+        pf, targets = estimate.pf, local.goal.targets
+        slack = (local.scales(pf, estimate.interval[1]) / pf.clamp(min=TINY)).clamp(min=_TIGHTEST)
+        slack = slack.minimum(torch.where(pf > pf.max() / 10, 1.0, _LOOSEST))
+        rows = [
+            i for i, bound in enumerate(targets) if slack[i] <= 1 or pf[i] > _NEAR_BOUND * bound
+        ]
+        slack[rows] = slack[rows].clamp(max=1)
+        self._precision = slack * task.sampling_tolerance
+        self._apart: dict[int, Assessment] = {}
+        for row in rows if len(rows) > _FEW_EVENTS and isinstance(task.problem, Problem) else ():
+            estimator = estimators.setdefault(row, Estimator(task, [estimate.events[row]]))
+            own = estimator(estimate.fitted, estimate.design)
+            self._apart[row] = assess(own, float(self._precision[row]))
+            self._precision[row] = torch.inf
+
+    @property
+    def pf(self) -> Tensor:
+        return self._merged(self._estimate.pf, "pf") if self._apart else self.assessment.pf
+
+    @cached_property
+    def assessment(self) -> Assessment:
+        joint = assess(self._estimate, self._precision.clamp(max=1))
+        pf, lower, upper = (self._merged(getattr(joint, x), x) for x in ("pf", "lower", "upper"))
+        return replace(joint, pf=pf, lower=lower, upper=upper)
+
+    def _merged(self, values: Tensor, name: str) -> Tensor:
+        values = values.clone()
+        for row, own in self._apart.items():
+            values[row] = getattr(own, name)[0]
+        return values

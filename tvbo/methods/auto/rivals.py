@@ -7,7 +7,7 @@ import numpy as np
 from tvbo.learning.search.descent import repaired
 from tvbo.learning.search.space import Pieces
 from tvbo.learning.task import Task
-from tvbo.methods.auto.local_cost import NOISE, LocalCost
+from tvbo.methods.auto.local_cost import LocalCost
 from tvbo.problem.inputs.joint import Design
 
 WIDEST_STEP = 0.25  # of a variable's range: further off, the samples miss the failures
@@ -67,7 +67,7 @@ def most_promising(
             starts.append(design)
         if len(starts) == (_STARTS if is_small else 1):
             break
-    radius = WIDEST_STEP if is_small and best.miss(best.design) <= NOISE else 1.0
+    radius = WIDEST_STEP if is_small and not best.sure_miss(best.design) else 1.0
     found = [nearest(start).descend(start, radius, optimism) for start in starts]
     if optimism and (space.has_pieces or radius > WIDEST_STEP):
         seen = {*excluded, *(space.pieces_of(local.design) for local in visited)}
@@ -79,4 +79,4 @@ def allowance(best: LocalCost, design: Design) -> float:
     """The miss that a rival is forgiven. Another entry of a catalogue cannot be nudged until it
     meets a bound, so it gets the benefit of the doubt."""
     space = best.goal.space
-    return NOISE * (space.pieces_of(design) != space.pieces_of(best.design))
+    return best.noise * (space.pieces_of(design) != space.pieces_of(best.design))
