@@ -128,8 +128,10 @@ class CurveSampler:
         if self._given is None:
             return Curve(means[0], errors[0], errors[1])
         evidence = means[3].clamp(min=TINY)
-        both = (torch.hypot(errors[i], means[i] * errors[3] / evidence) for i in (0, 1))
-        return Curve(means[0] / evidence, *(error / evidence for error in both), float(evidence))
+        of_steps, of_sums = (
+            torch.hypot(errors[i], means[i] * errors[3] / evidence) for i in (0, 1)
+        )
+        return Curve(means[0] / evidence, of_steps / evidence, of_sums / evidence, float(evidence))
 
     def _affordable(self, evaluations: float, most: int) -> int:
         """How many samples to draw for so many evaluations. Arithmetic on instants counts too."""
@@ -216,16 +218,16 @@ class CurveSampler:
         variables, parts = len(self.surface.latent.variables), []
         stages = zip(failures.scores, failures.instants.tolist(), failures.sizes, strict=True)
         for scores, instants, size in stages:
-            *found, _ = clusters(self._without_lead(scores), variables, size, 3, True, self._stream)
-            parts.append((1.0, self._repeated(*found, instants[0], instants[-1])))  # type: ignore[call-arg]
+            found = clusters(self._without_lead(scores), variables, size, 3, True, self._stream)[:3]
+            parts.append((1.0, self._repeated(*found, instants[0], instants[-1])))
         if self._given is not None:  # the samples must also tell how likely the evidence is
             rows = self._stream.resample(batch.evidence + TINY, _PARTICLES)
             last = self._given.last
             scores = torch.cat(
                 [batch.u[rows, :variables], *(path[rows, last, None] for path in batch.paths)], 1
             )
-            *found, _ = clusters(scores, variables, len(rows.unique()), 3, True, self._stream)
-            parts.append((2.0, self._repeated(*found, last, last)))  # type: ignore[call-arg]
+            found = clusters(scores, variables, len(rows.unique()), 3, True, self._stream)[:3]
+            parts.append((2.0, self._repeated(*found, last, last)))
         return Mixture.blend(parts)
 
     def _repeated(

@@ -93,13 +93,14 @@ class Conditioning:
         latent, stream = self._latent, RandomStream(0, self._latent.device)
         directions = _directions(latent, touched)
         identity = torch.eye(len(directions), dtype=torch.float64, device=latent.device)
-        narrowing, peaks = Narrowing(directions, identity[0] * 0, identity * _WIDE), None
+        narrowing = Narrowing(directions, identity[0] * 0, identity * _WIDE)
+        peaks = identity.new_full((len(self._facts),), -torch.inf)  # of the log likelihoods
         powers = torch.logspace(0, -12, 73, dtype=torch.float64, device=latent.device)
         for _ in range(_MOST_ROUNDS):
             v = stream.normal(_SAMPLES, latent.dim)
             u = narrowing(v)
             each = torch.cat([self._log_likelihoods(latent.draw(b)) for b in u.split(latent.block)])
-            peaks = each.amax(0) if peaks is None else peaks.maximum(each.amax(0))
+            peaks = peaks.maximum(each.amax(0))
             tempered = each.sum(1, keepdim=True) * powers + narrowing.log_ratio(v)[:, None]
             sizes = effective_size(tempered)
             power = int((sizes >= min(_ENOUGH * _SAMPLES, float(sizes.max()) / 2)).int().argmax())

@@ -152,7 +152,9 @@ def result_from_dict(data: dict[str, Any]) -> Result:
     given = [f.name for f in fields(ResultFields) if data.get(f.name) is not None]
     known = {name: _with_nan(data[name]) for name in given}
     arrays = {name: np.array(known[name]) for name in ("times", "pf_curve") if name in known}
-    pairs = {name: tuple(known[name]) for name in ("interval", "cost_interval") if name in known}
+    pairs: dict[str, Any] = {
+        name: tuple(known[name]) for name in ("interval", "cost_interval") if name in known
+    }
     for name in known.keys() & {"pf_curve_interval", "step_errors"}:
         pairs[name] = tuple(np.array(known[name]))
     values: dict[str, Any] = {"pf": math.nan} | known | arrays | pairs
