@@ -28,7 +28,7 @@ def test_a_peak_between_the_instants_is_found():
 def test_the_interval_allows_for_searches_that_stop_short():
     method = IndependentEGO(initial_runs=6, epsilon_improvement=0.3, epsilon_error=10)
     result = tvbo.failure_probability(peak(200), method=method, seed=0)
-    assert result.converged and result.pf < 0.8 * PF and PF < result.interval[1]
+    assert result.converged and result.pf < 0.8 * PF and result.interval[1] > PF
 
 
 def test_a_search_goes_on_although_the_margin_is_far_above_its_scatter():

@@ -36,6 +36,7 @@ class SampledConstraint:
         self._model, self._fitted_on = constraint_model(augmented, name, kernel), 0
         self._augmented, self._name, self._samples = augmented, name, samples
         self._sampler = Sampler(augmented.latent, augmented.task.stream)
+        self._kept: tuple[object, tuple[Tensor, Tensor]] | None = None
 
     @property
     def model(self) -> ConstraintModel:
@@ -49,6 +50,7 @@ class SampledConstraint:
 
     def resample(self, design: Design) -> None:
         self._sample = self._sampler.adapt(self._integrand(design, SMOOTHING), self._samples)
+        self._kept = None
 
     def log_pf(self, design: Design, rough: bool = False) -> float:
         """Equation 49 or 50, as a smooth function of the design."""
@@ -58,7 +60,7 @@ class SampledConstraint:
 
     def bounds(self, design: Design) -> Bounds:
         """Equations 51 and 52."""
-        mean, std = self.model.predict(self._augmented.values(self._sample.draw, design))
+        mean, std = self._moments(design)
         shifted = (mean + shift * std for shift in (0, -DEVIATIONS, DEVIATIONS))
         weights = self._sample.log_weights.exp()
         return Bounds(*(float(self.model.log_p(M, design).exp() @ weights) for M in shifted))
@@ -74,7 +76,7 @@ class SampledConstraint:
     def best_point(self, design: Design, pending: Tensor) -> Tensor | None:
         """The sample and state with the highest C_E or C_I, if any is still worth running."""
         augmented, model, draw = self._augmented, self.model, self._sample.draw
-        mean, std = model.predict(augmented.values(draw, design))
+        mean, std = self._moments(design)
         log_density = augmented.log_density(model.inputs, draw, design)
         # Raising M in all states at once bounds the criterion, so only a high bound counts.
         bound = model.log_p(mean + DEVIATIONS * std, design, SMOOTHING) + log_density
@@ -86,6 +88,13 @@ class SampledConstraint:
         observed = replace(augmented.task.observed, pending=augmented.arguments(pending))
         allowed = observed.worth_running(augmented.arguments(points))
         return points[best_allowed(criterion.flatten(), allowed)] if allowed.any() else None
+
+    def _moments(self, design: Design) -> tuple[Tensor, Tensor]:
+        """M on the sample. The bounds and the choice of a run both need it, so it is kept."""
+        key = len(self._augmented.task.observed), dict(design)
+        if self._kept is None or self._kept[0] != key:
+            self._kept = key, self.model.predict(self._augmented.values(self._sample.draw, design))
+        return self._kept[1]
 
     def _integrand(self, design: Design, smoothing: float = 0.0) -> Integrand:
         return _OnTheMean(self._augmented, design, self._name, self.model, smoothing)

@@ -46,18 +46,21 @@ class Cycles:
         self.count += 1
         self._resample(self.design)
         runs: Counter[str] = Counter()
-        bounds: dict[str, Bounds] = {}
-        due: list[str] = []
+        bounds = {name: each.bounds(self.design) for name, each in self._constraints.items()}
+
+        def is_due(name: str) -> bool:
+            return runs[name] < self._most and not self._is_accurate(name, bounds)
+
         while True:
-            # Constraints that were accurate are checked again only once the others are.
-            for stale in (due, [name for name in self._constraints if name not in due]):
-                bounds |= {name: self._constraints[name].bounds(self.design) for name in stale}
-                wanting = [name for name in bounds if not self._is_accurate(name, bounds)]
-                if still_due := [name for name in wanting if runs[name] < self._most]:
+            # Bounds are dear, so they are renewed in turn, until enough constraints want a run.
+            due: list[str] = []
+            for name in sorted(bounds, key=lambda name: (not is_due(name), runs[name])):
+                bounds[name] = self._constraints[name].bounds(self.design)
+                due += [name] * is_due(name)
+                if len(due) == self._task.batch:
                     break
-            else:
-                return not wanting
-            due = still_due
+            if not due:
+                return all(self._is_accurate(name, bounds) for name in bounds)
             yield Step(partial(self._propose, due, runs), self.conclude, self._progress(bounds))
 
     def solve(self, goal: Goal) -> None:
