@@ -10,13 +10,14 @@ from experiments import columns, figures
 from experiments.baselines import design_loops
 from experiments.baselines.spectral_model import SpectralModel
 from experiments.catalogue.quoting import reference
-from experiments.measures import optimize
+from experiments.measures import optimize, study_options, summary
 from experiments.runner import Experiment, Quoted, Record, Replication, Row, Table
+from tvbo.comparison.truth import true_cost
 
 # By method: calls, design, cost, and the probabilities that the paper found there.
 PUBLISHED = {
     "oscillator-7": {
-        "AK-ECO": ("252; 229.1 over 20 starts", "5.0, 35.73", "-14.27", "0.8e-4, 1.0e-4, 0.1e-4"),
+        "AK-ECO": ("252", "5.0, 35.73", "-14.27", "0.8e-4, 1.0e-4, 0.1e-4"),
         "Monte Carlo": ("3.57e6", "5.0, 35.74", "-14.26", "0.8e-4, 1.0e-4, 0.1e-4"),
         "RIA": ("791,175", "5.0, 35.22", "-14.78", "1.0e-4, 1.3e-4, 0.8e-4"),
         "PMA": ("29,393", "5.0, 35.04", "-14.96", "1.0e-4, 1.3e-4, 0.4e-4"),
@@ -33,6 +34,7 @@ PUBLISHED = {
     },
 }
 SAMPLES = {"oscillator-7": 30_000, "oscillator-50": 3_000}  # of Monte Carlo, as in the paper
+STARTS = 20
 REFERENCE_PF = {"oscillator-7": "5.89e-5, 1.00e-4, 1.00e-5", "oscillator-50": "1.00e-3, 4.26e-5"}
 
 # One oscillator's cost crosses zero, so these errors are differences and not shares.
@@ -55,7 +57,7 @@ def oscillator_rows(name: str) -> list[Row | Quoted]:
         Quoted(known.label, {**known.cells, "true pf": REFERENCE_PF[name]}),
         Row(f"{name}/true-model", partial(true_model, name), quick=quick),
         Row(f"{name}/auto", partial(solve, "auto"), 10, quick),
-        Row(f"{name}/ak-eco", partial(solve, "ak-eco"), 10, quick),
+        Row(f"{name}/ak-eco", partial(with_cycles, name), 10, quick),
         *(
             Row(f"{name}/{label}", partial(solve, method), quick=quick and label == "sora")
             for label, method in baselines.items()
@@ -65,6 +67,35 @@ def oscillator_rows(name: str) -> list[Row | Quoted]:
             for method, cells in PUBLISHED[name].items()
         ),
     ]
+
+
+def with_cycles(name: str, replication: Replication) -> Record:
+    """AK-ECO, with the design that each cycle starts from and the true probabilities there."""
+
+    def solve(benchmark: tvbo.benchmarks.Benchmark, replication: Replication) -> Record:
+        result = benchmark.solve(method="ak-eco", **study_options(replication))
+        # A cycle that makes no run leaves no step in the history.
+        designs = {
+            int(step["cycle"]) - 1: {key: step[f"design.{key}"] for key in benchmark.problem.design}
+            for step in result.history
+        }
+        designs |= {max(designs) + 1: result.design} if designs else {}
+        return summary(result) | {"cycles": [{"done": k, "design": d} for k, d in designs.items()]}
+
+    record, benchmark = optimize(name, solve, replication), tvbo.benchmarks.load(name)
+    if replication.seed == 0:  # the figure shows one study, as the paper's do
+        for cycle in record["cycles"]:
+            cycle["cost"], cycle["true_pf"] = true_cost(benchmark, cycle["design"], replication)
+    return record
+
+
+def from_another_start(replication: Replication) -> Record:
+    """Each seed starts from its own point of one Latin hypercube over the designs."""
+    bounds = tvbo.benchmarks.load("oscillator-7").problem.design
+    cube = stats.qmc.LatinHypercube(len(bounds), optimization="random-cd", rng=0).random(STARTS)
+    start = stats.qmc.scale(cube, *np.transpose(list(bounds.values())))[replication.seed % STARTS]
+    start = dict(zip(bounds, start.tolist(), strict=True))
+    return optimize("oscillator-7", "ak-eco", replication, start=start)
 
 
 def true_model(name: str, replication: Replication) -> Record:
@@ -106,6 +137,14 @@ EXPERIMENT = Experiment(
     "Spectral constraints: Cousin, Garnier, Guiton and Munoz Zuniga (2022)",
     [
         Table("Oscillator in 7 states (Table 4)", COLUMNS, oscillator_rows("oscillator-7"), NOTES),
+        Table(
+            "AK-ECO from twenty starts (section 4.3)",
+            {"range of calls": columns.span("calls")} | COLUMNS,
+            [
+                Row("oscillator-7/ak-eco, twenty starts", from_another_start, STARTS),
+                Quoted("published: AK-ECO", {"calls": "229.1", "range of calls": "174 to 416"}),
+            ],
+        ),
         Table("Oscillator in 50 states (Table 6)", COLUMNS, oscillator_rows("oscillator-50")),
         Table("50 against 500 states, by Rice's law", COLUMNS, states_rows(50) + states_rows(500)),
         Table(
@@ -114,12 +153,15 @@ EXPERIMENT = Experiment(
             [
                 reference("mooring"),
                 Row("mooring/auto", partial(optimize, "mooring", "auto"), 10),
-                Row("mooring/ak-eco", partial(optimize, "mooring", "ak-eco"), 3),
+                Row("mooring/ak-eco", partial(optimize, "mooring", "ak-eco"), 5),
                 Quoted("published: AK-ECO", {"calls": "305"}),
             ],
             "Ours is a stand-in for the paper's proprietary model, so only the calls compare. The "
             "true probabilities are by quadrature: surge, three slack lines, three in fatigue.",
         ),
     ],
-    {"feasible-sets": partial(figures.feasible_sets, list(PUBLISHED))},
+    {
+        "feasible-sets": partial(figures.feasible_sets, list(PUBLISHED)),
+        "cycles": partial(figures.cycles, "oscillator-7"),
+    },
 )

@@ -1,6 +1,6 @@
 """The figures. Each is drawn from kept records, and is None while there are none for it."""
 
-from experiments.figures.designs import cost_landscapes, feasible_sets
+from experiments.figures.designs import cost_landscapes, cycles, feasible_sets
 from experiments.figures.probabilities import (
     error_against_calls,
     errors_by_kind,
@@ -10,6 +10,7 @@ from experiments.figures.probabilities import (
 
 __all__ = [
     "cost_landscapes",
+    "cycles",
     "error_against_calls",
     "errors_by_kind",
     "failure_surface",

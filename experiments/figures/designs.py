@@ -1,6 +1,8 @@
 """Figures of designs."""
 
+import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +12,9 @@ import tvbo
 from experiments.figures.style import colour, methods_with
 from experiments.runner import Kept, Record
 from tvbo.comparison.plots import panels, with_legend
+from tvbo.comparison.truth import goal_of
 
+_LEAST_PF = 1e-9  # lower probabilities are drawn here, to keep the axis readable
 _MARKERS = "os^vDP"
 _REFERENCE = {"marker": "*", "color": "black", "markersize": 9, "linestyle": "", "zorder": 5}
 
@@ -51,6 +55,33 @@ def feasible_sets(problems: Sequence[str], kept: Kept) -> Figure | None:
         methods = methods_with("true_cost", name, kept)
         for marker, (method, records) in zip(_MARKERS, methods.items(), strict=False):
             _mark(ax, [list(record["design"].values()) for record in records], marker, method)
+    return with_legend(figure)
+
+
+def cycles(name: str, kept: Kept) -> Figure | None:
+    """AK-ECO's stopping conditions and true probabilities by cycle: Cousin's Figures 4 and 5."""
+    if not (records := kept[f"{name}/ak-eco"]):
+        return None
+    steps = [cycle for record in records for cycle in record["cycles"] if "true_pf" in cycle]
+    benchmark, method = tvbo.benchmarks.load(name), tvbo.methods.AKECO()
+    goal, done = goal_of(benchmark), [step["done"] for step in steps]
+    figure, (cost, design, pf) = panels(3)
+    line = {"color": colour("ak-eco"), "marker": "o"}
+    changes = np.abs(np.diff([step["cost"] for step in steps])) / goal.cost_range
+    moves = [math.dist(*(goal.unit(step["design"]) for step in pair)) for pair in pairwise(steps)]
+    cost.plot(done[1:], changes, **line)
+    design.plot(done[1:], moves, **line)
+    for marker, constraint in zip(_MARKERS, benchmark.problem.constraints, strict=False):
+        values = [step["true_pf"][constraint] for step in steps]
+        pf.plot(done, np.clip(values, _LEAST_PF, 1), marker=marker, label=constraint)
+    for ax, title, bound in (
+        (cost, "change in cost, over its range", method.epsilon_cost),
+        (design, "step of the design, in the unit cube", method.epsilon_design),
+        (pf, "true probability", benchmark.max_pf),
+    ):
+        ax.axhline(bound, color="black", linestyle=":", label="threshold")
+        ax.set(title=title, xlabel="cycles done", yscale="log", xticks=done)
+        ax.grid(alpha=0.25)
     return with_legend(figure)
 
 
