@@ -103,7 +103,8 @@ def optimize_on_curve(task: Task, goal: Goal, acquisition: Acquisition | None) -
             law.update(own.pf, ratios[name])
         if task.given and own.cost_parts.get("failure"):
             loss.update(own.cost_parts["failure"] / factor, found.cost_parts["failure"])
-            price = loss.derivative
+            # A new price moves the best design, and so the derivative. This allows for that.
+            price = factor * (loss.derivative / factor) ** (1 / max(loss.power, 1))
 
         worst = max(ratios.values(), default=0.0)
         if own.pf > bound * (1 + task.tolerance):  # no design is safe enough for the stand-in
