@@ -24,7 +24,7 @@ from tvbo.problem.latent import LatentSpace
 from tvbo.tensors import TINY, normal_cdf
 
 RESOLVED = 1e-8  # the curve is right in relative terms down to this, or to a thousandth of its end
-STAGE_TOLERANCE = 2.0  # a stage's sampling error, and the surrogate's, may be so many tolerances
+_STAGE_TOLERANCE = 2.0  # a stage's sampling error may be so many tolerances
 _EVALUATIONS = 1.5e6  # of the surrogate for a curve at the usual tolerance: under a second
 _EFFORT_IF_GIVEN = 30  # times as many, since the answer itself then comes from the curve
 _SLOWER = 5  # about how much slower a user's own model predicts
@@ -145,7 +145,7 @@ class Life:
         task = self._task
         effort = min(25, (0.05 / task.tolerance) ** 2) * (_EFFORT_IF_GIVEN if task.given else 1)
         effort /= 1 if task.surrogate is None or task.given else _SLOWER
-        stage = STAGE_TOLERANCE * task.tolerance
+        stage = _STAGE_TOLERANCE * task.tolerance
         end = task.tolerance / 2 if task.given else stage
         return self._sampler.integrate(stage, end, effort * _EVALUATIONS)
 

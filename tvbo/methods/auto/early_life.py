@@ -8,7 +8,6 @@ from torch import Tensor
 
 from tvbo.learning.acquiring import Acquisition
 from tvbo.learning.estimate import Estimate
-from tvbo.learning.life import STAGE_TOLERANCE
 from tvbo.learning.surrogates import Surrogates
 from tvbo.learning.task import Request, Step, Task, requests
 from tvbo.methods.auto.acquisition import best_runs
@@ -16,6 +15,7 @@ from tvbo.results.result import Result
 
 # The curve may take this share of the other runs, or this many. Its band shows what is then left.
 _SHARE, _LEAST = 0.3, 8
+_STAGE_TOLERANCE = 3.0  # the surrogate's error in a stage may be so many tolerances
 _RESERVE = 2  # runs, in case the new ones unsettle the whole life's probability
 _RUNS_PER_CURVE = 6  # after so many, the failures that the runs are chosen among are drawn afresh
 
@@ -42,7 +42,7 @@ def refine_curve(
         widths = life.widths(uncertainty)
         if task.given and life.overall(widths) > task.surrogate_tolerance * 0.8:
             urgency, purpose = life.shares * widths, "given"
-        elif has_budget and widths.max() > STAGE_TOLERANCE * task.tolerance:
+        elif has_budget and widths.max() > _STAGE_TOLERANCE * task.tolerance:
             urgency, purpose = widths, "curve"
         else:
             break
