@@ -29,6 +29,15 @@ def test_failure_is_the_margin_as_returned(report, level, most_calls, kind):
     assert result.pf == pytest.approx(stats.norm.cdf(level, 6, 5**0.5), rel=0.07)
 
 
+def test_a_clipped_zero_is_not_taken_for_the_limit_state():
+    """Failure is a small corner, so no safe run comes near the zeros. Its volume is 0.1⁴/4!."""
+    inputs = {name: stats.uniform() for name in "abcd"}
+    problem = tvbo.Problem(lambda a, b, c, d: max(3.9 - a - b - c - d, 0), inputs)
+    for seed in range(2):
+        result = tvbo.failure_probability(problem, seed=seed)
+        assert result.pf == pytest.approx(0.1**4 / 24, rel=0.06)
+
+
 def test_a_design_from_verdicts_alone():
     problem = tvbo.Problem(lambda d, s: d > s, {"s": stats.norm()}, design={"d": (0, 4)})
     result = tvbo.optimize(problem, lambda d: d, max_pf=1e-2, max_calls=60, seed=0)

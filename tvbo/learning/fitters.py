@@ -71,8 +71,8 @@ class EnsembleFitter:
         if len(y.unique()) < len(y):
             if margin_kinds.is_pass_or_fail(y):
                 return self._of_signs(X, y)
-            # A plateau beyond a gap may be a jump: the exact runs need not come near it.
-            if self._ties_are_clipped and not gap and (model := self._clipped(X, y)):
+            if self._ties_are_clipped and (model := self._clipped(X, y)):
+                self._ensemble = None  # it would count the runs since its fit as misses
                 return model
         return self._smooth(X, y)
 
