@@ -93,7 +93,7 @@ def test_a_mode_without_scatter():
 def test_steps_that_no_descent_can_follow_are_admitted():
     inputs = {"r": lambda n: stats.norm(30 * round(n), 3 * round(n)), "s": LOADS["s"]}
     problem = tvbo.Problem(lambda r, s: r - s, inputs, design={"n": (3, 12)})
-    result = tvbo.optimize(problem, lambda n: n, max_pf=1e-3, seed=0)
+    result = tvbo.optimize(problem, lambda n: n, max_pf=1e-3, tolerance=0.2, seed=0)
     assert not result.converged and "'n'" in result.reason and "Catalogue" in result.reason
 
 
@@ -128,7 +128,7 @@ def test_a_small_feasible_set_far_from_the_start():
 
 
 def test_where_every_design_fails_the_nearest_is_given():
-    result = tvbo.optimize(fits(-0.5), lambda a, b: a + b, max_pf=1e-3, seed=0)
+    result = tvbo.optimize(fits(-0.5), lambda a, b: a + b, max_pf=1e-3, tolerance=0.2, seed=0)
     assert not result.converged and "no design meets max_pf" in result.reason
     assert result.calls >= 50
     assert list(result.design.values()) == pytest.approx([1, 8], abs=0.4)
@@ -187,7 +187,7 @@ def test_a_design_off_the_catalogue_is_refused():
 def test_other_constraints_are_another_question(tie, tmp_path):
     def solve(least):
         rule = {"least": lambda size: size - least}
-        options = {"max_pf": 1e-2, "store": tmp_path / "runs.db", "seed": 0}
+        options = {"max_pf": 1e-2, "tolerance": 0.3, "store": tmp_path / "runs.db", "seed": 0}
         return tvbo.optimize(tie.problem, lambda size: size, constraints=rule, **options)
 
     assert [solve(least).cost for least in (5, 6)] == pytest.approx([5, 6])

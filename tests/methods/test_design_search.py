@@ -1,6 +1,7 @@
 """The search over designs on plain functions, and the slopes that it is given."""
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -44,6 +45,12 @@ def test_steps_in_a_cost_are_located():
     assert not irregular and len(split.pieces[1]) == 1
     assert 3 + 3 * split.pieces[0][1:, 0] == pytest.approx([3.5, 4.5, 5.5])
     assert split_at_steps(space, lambda d: round(d["n"] * (1 + d["x"])))[1] == ["n", "x"]
+
+
+def test_noise_in_a_cost_is_not_taken_for_steps():
+    space = DesignSpace({"x": (1, 2)}, {}, None)
+    split, irregular = split_at_steps(space, lambda d: d["x"] + 1e-6 * math.sin(1e12 * d["x"]))
+    assert not irregular and not split.has_pieces
 
 
 def test_catalogues_beside_a_continuous_variable_against_enumeration():

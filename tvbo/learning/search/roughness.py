@@ -15,6 +15,7 @@ Cost = Callable[[Design], float]
 
 _INTERVALS = 64  # along each variable, each of which is searched for steps
 _MOST_STEPS = 200  # along one variable
+_MOST_INTERVALS = 12_000  # enough to locate that many; a cost with noise would never run out
 _LEAST_STEP = 2e-4  # of the cost: a smaller step changes no choice that matters
 _ROUNDING = 1e-7  # of the largest cost: what the slopes' rounding errors can add up to
 _THIN = 1e-8  # of a range: a change over so short a distance is a step
@@ -63,7 +64,9 @@ def _steps(space: DesignSpace, cost: Cost, base: Design, name: str) -> np.ndarra
     least = _LEAST_STEP * np.quantile([abs(y) for _, y, _ in nodes], 0.25, method="higher")
     least = max(least, _ROUNDING * max(abs(y) for _, y, _ in nodes))
     intervals, found = list(pairwise(nodes)), list[float]()
-    while intervals and len(found) <= _MOST_STEPS:
+    for _ in range(_MOST_INTERVALS):
+        if not intervals or len(found) > _MOST_STEPS:
+            break
         left, right = intervals.pop()
         width, middle = right[0] - left[0], (left[0] + right[0]) / 2
         if abs(right[1] - left[1] - width * (left[2] + right[2]) / 2) <= least:

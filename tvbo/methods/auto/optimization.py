@@ -251,8 +251,10 @@ class Optimization:
 
     def _just_misses(self, final: Polished) -> bool:
         """Whether these entries were preferred only for the benefit of the doubt."""
-        is_near = final.local.miss(final.local.design) < 3 * final.local.noise
-        return self.goal.space.has_pieces and final.ratio > 1 and is_near
+        local = final.local
+        if not self.goal.space.has_pieces or final.ratio <= 1:
+            return False
+        return SLIGHT < local.miss(local.descend(local.design, _RIVAL_STEP)) < 3 * local.noise
 
     def _so_far(self) -> Result:
         return replace(self._polish().result(), cost_evaluations=self.evaluations)
