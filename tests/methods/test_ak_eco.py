@@ -86,3 +86,30 @@ def test_states_that_look_alike_to_the_simulator_keep_their_own_durations():
     )
     result = tvbo.failure_probability(problem, method="ak-eco", seed=0)
     assert result.pf == pytest.approx(-np.expm1(-500 * np.exp(-12.5)), rel=0.01)
+
+
+def responding_to(inputs, response, **options):
+    constraints = {"heave": tvbo.Extreme(m0="m0", m2="m2", limit=4.0)}
+    return tvbo.SpectralProblem(response, inputs, duration=100, constraints=constraints, **options)
+
+
+def test_it_keeps_a_copula():
+    pv = pytest.importorskip("pyvinecopulib")
+    model = pv.Bicop(family=pv.BicopFamily.gaussian, parameters=np.array([[0.9]]))
+    inputs = dict.fromkeys("ab", stats.norm(0, 0.1))
+    problem = responding_to(
+        inputs, lambda a, b: dict.fromkeys(["m0", "m2"], np.exp(a + b)), copula={("a", "b"): model}
+    )
+
+    def pf(z):
+        return -np.expm1(-100 / (2 * np.pi) * np.exp(-8 * np.exp(-0.1 * 3.8**0.5 * z)))
+
+    # Independent inputs would give a third less.
+    result = tvbo.failure_probability(problem, method="ak-eco", seed=0)
+    assert result.pf == pytest.approx(stats.norm.expect(pf, lb=-8, ub=8), rel=0.1)
+
+
+def test_it_refuses_a_field():
+    field = tvbo.RandomField(stats.norm(), np.linspace(0, 1, 5), correlation_length=1.0)
+    with pytest.raises(ValueError, match="'soil' is one"):
+        tvbo.Study(responding_to({"soil": field}, None), method="ak-eco")

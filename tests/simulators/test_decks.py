@@ -110,7 +110,7 @@ def test_other_braces_are_not_warned_of():
     assert tvbo.Command(["awk", "{ print }"], {"deck": "{x:fit8} {color:red} {{E:F10.3}}"}).fields
 
 
-@pytest.mark.parametrize("method", ["u"])
+@pytest.mark.parametrize("method", ["u", "mixed-ego"])
 def test_methods_that_pick_from_a_population_know_their_rounded_runs(method):
     def margin(r, s, t):
         return r - s * (1 + 0.3 * np.sin(t))

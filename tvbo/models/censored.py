@@ -54,7 +54,7 @@ class IntervalKriging(GaussianModel):
         self._ends, self._unit = torch.stack(ends).to(X), unit
         widths = self._ends.diff(dim=0)
         self._step = float(widths.min())  # infinite for signs
-        self._anchor: int | None = None
+        self._anchor, self._scale = 0, 1.0
         self._sites: Sites | None = None
 
     @classmethod

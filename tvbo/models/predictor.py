@@ -148,7 +148,7 @@ class InputMapped(Model):
 class IndependentOutputs(ModelList):
     """A `ModelList` whose Gaussian outputs a posterior transform can combine for any q."""
 
-    def posterior(  # type: ignore[override]
+    def posterior(
         self, X: Tensor, *args: Any, posterior_transform: Any = None, **kwargs: Any
     ) -> Any:
         found: Any = super().posterior(X, *args, **kwargs)

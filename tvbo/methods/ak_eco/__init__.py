@@ -50,6 +50,8 @@ class AKECO(Method):
     def check(self, task: Task) -> None:
         super().check(task)
         assert isinstance(task.problem, SpectralProblem)
+        for name in task.problem.columns.fields:
+            raise ValueError(f'"ak-eco" takes no random field, and {name!r} is one. Use "auto".')
         for name, constraint in task.problem.constraints.items():
             if isinstance(constraint, Integral) and constraint.variance_rate is not None:
                 raise ValueError(f'"ak-eco" has no variance_rate, which {name!r} uses. Use "auto".')

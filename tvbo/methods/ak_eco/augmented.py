@@ -35,7 +35,7 @@ class Augmented:
         }
         given = problem.inputs | {k: problem.constraints[n].limit for n, k in self.limits.items()}
         table = {name: column.cpu().numpy() for name, column in task.latent.table.items()}
-        inputs = Inputs(given, problem.correlation, problem.design)
+        inputs = Inputs(given, problem.correlation, problem.design, problem.copula)
         self.latent = LatentSpace(inputs, table, None, task.device)
         # State columns go last, where the criteria expect them.
         names = sorted([*problem.arguments, *self.limits.values()], key=lambda name: name in table)

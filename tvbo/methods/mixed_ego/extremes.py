@@ -67,7 +67,7 @@ class Anchors:
 
     def are_new(self, points: Tensor) -> Tensor:
         observed = self._task.observed
-        new = self._absent(points, torch.cat([observed.points, observed.pending, observed.failed]))
+        new = self._absent(points, observed.tried)
         return new if observed.crash_region is None else new & ~observed.crash_region(points)
 
     def are_idle(self, points: Tensor) -> Tensor:
