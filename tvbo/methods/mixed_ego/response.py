@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
 from torch import Tensor
 
+from tvbo.learning.band import with_curve
 from tvbo.learning.conclusion import assess, result_of
 from tvbo.learning.estimate import Estimator
 from tvbo.learning.fitters import ModelFitter
@@ -43,19 +43,12 @@ class ExtremeResponse:
         if anchors.are_ready:
             upper = self._integrate(self.fit(lowered_by=anchors.shortfall())).interval[1]
         over_time = self._as_fitted(anchors.model_over_time(), anchors.margins())
-        shape = result_of(assess(Estimator(task)(over_time, task.design), _CURVE_PRECISION))
-        assert shape.pf_curve is not None
-        curve = shape.pf_curve * (result.pf / max(shape.pf, TINY))
+        curve = assess(Estimator(task)(over_time, task.design), _CURVE_PRECISION).curve
         modes = list(task.observed.outputs)
         by_mode = {modes[0]: result.pf} if len(modes) == 1 else {}
-        return replace(
-            result,
-            interval=(result.interval[0], max(result.interval[1], upper)),
-            times=shape.times,
-            pf_curve=np.r_[curve[:-1].clip(max=result.pf), result.pf],
-            pf_by_mode=by_mode,
-            pf_first_by_mode=by_mode,
-        )
+        interval = result.interval[0], max(result.interval[1], upper)
+        result = replace(result, interval=interval, pf_by_mode=by_mode, pf_first_by_mode=by_mode)
+        return with_curve(result, curve, task.is_continuous)
 
     def _integrate(self, fitted: Fitted) -> Result:
         task, over_time = self._task, self._task.latent
