@@ -124,7 +124,7 @@ def priced(cost=lambda size: size, load=1.0, **options):
         {"cost": lambda size: size - (3.3 < size < 3.3001)},
         {"load": lambda size: 1.0 + (3.3 < size < 3.3001)},
         {"failure_cost": 5.0},
-        {"surrogate": lambda X, Y: None},
+        {"surrogate": tvbo.Kriging},
         {"on_error": "failure"},
     ],
 )
