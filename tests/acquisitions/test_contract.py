@@ -103,6 +103,8 @@ def test_units_do_not_matter(case, exact_model, unit):
         value = value - math.log(unit)
     elif case.name in ("ExpectedFeasibility", "MixedExpectedImprovement"):
         value = value / unit
+    elif case.name == "VarianceReduction":
+        value = value / unit**2
     torch.testing.assert_close(value, expected, rtol=1e-7, atol=1e-13)
 
 
@@ -163,7 +165,7 @@ def test_blocks_do_not_change_values(case, model, monkeypatch):
 def test_single_points_never_need_a_joint_posterior(case, exact_model):
     model = exact_model()
     acquisition = case.build(model)
-    reference_calls = int(case.name in ("believer", "expected"))
+    reference_calls = int(case.name in ("believer", "expected", "VarianceReduction"))
     for pending_calls, pending in enumerate([None, case.points(3)]):
         acquisition.set_X_pending(pending)
         model.calls.clear()

@@ -145,7 +145,7 @@ def _landscape(ax: Axes, result: ResultFields, name: str) -> None:
     allowed = np.array(result.landscape[name]["allowed"], dtype=bool)
     ax.plot(values, np.where(allowed, cost, np.nan), color=_BLUE)
     if not allowed.all():
-        ax.plot(values, cost, ":", color=_BLUE, label="over max_pf")
+        ax.plot(values, cost, ":", color=_BLUE, label="not allowed")
     ax.plot(result.design[name], result.cost, "o", color=_RED, label="best design")
     if 0 < 20 * np.nanmin(cost) < np.nanmax(cost):
         ax.set_yscale("log")
