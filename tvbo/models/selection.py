@@ -22,7 +22,9 @@ _WARP_ODDS = -4.0  # in logs, like all odds here. The warp is itself chosen from
 _HOPELESS = 7.0  # a candidate with this lag has no weight, and is refitted only now and then
 _RESTART = 1.5  # whenever the runs have grown by this factor, fits also start afresh
 _MOST_RUNS_FOR_RESTARTS = 100  # past this they are dear, and the likelihood has one clear peak
-_COLD_STEPS, _WARM_STEPS = 16, 5  # a fit that needs more goes on after the next run
+# The most steps of a cold and of a warm fit; one that needs more goes on after the next run.
+# Harmonics double the hyperparameters, and get more.
+_STEPS, _STEPS_OVER_TIME = (16, 5), (30, 15)
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,10 @@ class Selection:
         """
         runs, rows, unit = len(y), fitting_rows(y), float(y.abs().max().clamp(min=TINY))
         X, y, old = views[:, rows], y[rows] / unit, self.candidates
+        cold_steps, warm_steps = _STEPS if self.families.time_column is None else _STEPS_OVER_TIME
         if not self.runs:  # the others start from the plainest one's fit
             plain = self.families[[0]]
-            first = fit(X[:1], y[None], plain, plain.mean, y.new_tensor(0.2), _COLD_STEPS)
+            first = fit(X[:1], y[None], plain, plain.mean, y.new_tensor(0.2), cold_steps)
             self.theta = torch.cat([first.theta, self.theta[1:]])
         restart = self._restart_at <= runs <= _MOST_RUNS_FOR_RESTARTS
         self._restart_at = math.ceil(_RESTART * runs) if restart else self._restart_at
@@ -90,7 +93,7 @@ class Selection:
             batch,
             torch.cat([self.theta[warm], self._cold_starts(cold, X[:1], y, warp)]),
             tensor(gains, y.device),
-            _COLD_STEPS if cold else _WARM_STEPS,
+            cold_steps if cold else warm_steps,
         )
         pairs = zip(found.log_evidence(batch).tolist(), chosen, strict=True)
         evidence = [value + c.odds + jacobian * c.warped for value, c in pairs]
