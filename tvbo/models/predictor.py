@@ -9,7 +9,7 @@ from botorch.models.model import Model, ModelList
 from botorch.posteriors import GPyTorchPosterior
 from botorch.posteriors.ensemble import EnsemblePosterior
 from botorch.posteriors.fully_bayesian import GaussianMixturePosterior
-from botorch.sampling import get_sampler
+from botorch.sampling.get_sampler import get_sampler
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.settings import min_variance
 from torch import Tensor
