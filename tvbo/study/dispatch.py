@@ -133,8 +133,11 @@ class Dispatcher:
             self._arrivals.put(arrival)
 
     def _deserves_retry(self, arrival: Arrival) -> bool:
-        is_lost = arrival.raised is not None and is_machines_fault(message_of(arrival.raised))
-        return is_lost and self._losses[arrival.job[0].id] < _ATTEMPTS_ALONE
+        if arrival.raised is None or not is_machines_fault(message_of(arrival.raised)):
+            return False
+        # Dask repeats each attempt itself, and its clusters drop a worker that keeps dying.
+        attempts = 1 if type(arrival.raised).__name__ == "KilledWorker" else _ATTEMPTS_ALONE
+        return self._losses[arrival.job[0].id] < attempts
 
     def _record(self, arrival: Arrival, value: Any) -> None:
         job, values = arrival.job, [value] * len(arrival.job)
