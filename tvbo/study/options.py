@@ -13,7 +13,7 @@ from torch import Tensor
 from tvbo import methods
 from tvbo.learning.task import Method
 from tvbo.limits import check_limit
-from tvbo.problem import checks
+from tvbo.problem import Problem, SpectralProblem, checks
 
 METHODS: dict[str, type[Method]] = {
     method.name: method for method in (getattr(methods, name) for name in methods.__all__)
@@ -22,6 +22,11 @@ OnError = Literal["skip", "failure", "raise"]
 Surrogate = Callable[[Tensor, Tensor], Model]
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+
+
+def check_problem(problem: object) -> None:
+    if not isinstance(problem, Problem | SpectralProblem):
+        raise TypeError(f"Pass a tvbo.Problem or a tvbo.SpectralProblem, not {problem!r}.")
 
 
 def suggesting_options(function: Callable[_P, _R]) -> Callable[_P, _R]:

@@ -26,7 +26,7 @@ from tvbo.storage.store import Store
 from tvbo.study.data import Data
 from tvbo.study.learner import Learner
 from tvbo.study.ledger import Ledger
-from tvbo.study.options import OnError, Options, Surrogate, suggesting_options
+from tvbo.study.options import OnError, Options, Surrogate, check_problem, suggesting_options
 from tvbo.study.outcomes import Judge
 from tvbo.study.provenance import Provenance
 from tvbo.study.rounding import Rounding
@@ -71,8 +71,7 @@ class Study:
         device: str | torch.device | None = None,
         progress: bool | None = None,
     ) -> None:
-        if not isinstance(problem, Problem | SpectralProblem):
-            raise TypeError(f"Pass a tvbo.Problem or a tvbo.SpectralProblem, not {problem!r}.")
+        check_problem(problem)
         self._options = chosen = Options.among(locals())
         if cost is None:
             if not (failure_cost is None and max_pf is None and start is None):

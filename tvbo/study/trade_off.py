@@ -16,7 +16,7 @@ from tvbo.problem.design import Constraints
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.results.summary import printable
-from tvbo.study.options import OnError, Surrogate, suggesting_options
+from tvbo.study.options import OnError, Surrogate, check_problem, suggesting_options
 from tvbo.study.solve import optimize
 
 if TYPE_CHECKING:
@@ -129,8 +129,7 @@ def trade_off(
         raise TypeError(f"max_pf must be a list of targets, as in [1e-3, 1e-4], not {max_pf!r}.")
     if not (targets := list(max_pf)) or any(t is None or t == {} for t in targets):
         raise ValueError("max_pf must hold at least one target, and no empty one.")
-    if not isinstance(problem, Problem | SpectralProblem):
-        raise TypeError(f"Pass a tvbo.Problem or a tvbo.SpectralProblem, not {problem!r}.")
+    check_problem(problem)
     # Making each goal checks its target, before any run is spent on another.
     goals = [Goal(problem, cost, failure_cost, discount_rate, period, charge, t) for t in targets]
     bounds = [max(goal.max_pf.values()) for goal in goals]
