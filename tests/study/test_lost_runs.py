@@ -1,7 +1,7 @@
 """A machine's failure is not the simulator's."""
 
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 
 import pytest
 
@@ -34,6 +34,23 @@ def test_the_bystanders_of_a_killed_worker_are_retried_alone(sim):
         result = sim.solve(model, batch=3, executor=pool, on_error="failure")
     assert list(result.runs["a"][result.runs["error"] != ""]) == [fatal]
     sim.check(result)  # as a structural failure, that run would spoil the estimate
+
+
+@pytest.mark.parametrize(
+    ("fault", "expected"), [(killed_worker, 2), (BrokenExecutor, 3), (ArithmeticError, 1)]
+)
+def test_a_run_that_always_fails_is_tried_as_often_as_its_fault_deserves(sim, fault, expected):
+    fatal, tries = sim.study().ask()[0].inputs["a"], []
+    error = fault()
+
+    def model(a, b):
+        if a == fatal:
+            tries.append(a)
+            raise error
+        return sim(a, b)
+
+    sim.check(sim.solve(model))
+    assert len(tries) == expected
 
 
 def test_a_lost_run_is_made_again_on_resuming(sim, store):

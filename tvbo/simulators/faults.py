@@ -39,5 +39,14 @@ def is_machines_fault(message: str) -> bool:
     return _MACHINE.match(message) is not None
 
 
+def retries_after(message: str) -> int:
+    """How often a run that failed in this way is tried again alone."""
+    if not is_machines_fault(message):
+        return 0
+    # The first retry clears a bystander, and the second allows for one more mishap. But Dask
+    # repeats each attempt itself, and its clusters drop a worker that keeps dying.
+    return 1 if message.startswith("KilledWorker:") else 2
+
+
 def is_simulators_fault(message: str) -> bool:
     return not is_machines_fault(message) and _DECK.match(message) is None

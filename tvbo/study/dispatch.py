@@ -16,13 +16,12 @@ from tvbo.notices import warn
 from tvbo.problem.base import MARGIN, BaseProblem
 from tvbo.problem.outputs import read_outputs
 from tvbo.simulators.executors import Workers
-from tvbo.simulators.faults import is_machines_fault, message_of
+from tvbo.simulators.faults import message_of, retries_after
 from tvbo.storage.run import Run
 from tvbo.study.ledger import Ledger
 from tvbo.study.outcomes import Judge
 
 Job = Sequence[Run]  # the runs of one call of the model
-_ATTEMPTS_ALONE = 2  # the first clears a bystander, and the second allows for one more mishap
 _POLL = 0.2  # seconds; an endless wait would miss a Ctrl-C that comes just as it begins
 
 
@@ -133,11 +132,9 @@ class Dispatcher:
             self._arrivals.put(arrival)
 
     def _deserves_retry(self, arrival: Arrival) -> bool:
-        if arrival.raised is None or not is_machines_fault(message_of(arrival.raised)):
+        if arrival.raised is None:
             return False
-        # Dask repeats each attempt itself, and its clusters drop a worker that keeps dying.
-        attempts = 1 if type(arrival.raised).__name__ == "KilledWorker" else _ATTEMPTS_ALONE
-        return self._losses[arrival.job[0].id] < attempts
+        return self._losses[arrival.job[0].id] < retries_after(message_of(arrival.raised))
 
     def _record(self, arrival: Arrival, value: Any) -> None:
         job, values = arrival.job, [value] * len(arrival.job)
