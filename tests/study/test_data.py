@@ -122,7 +122,8 @@ def test_a_constant_needs_no_column_and_rows_at_another_value_are_not_learnt_fro
         ({"a": [0], "b": ["1,5"], "margin": [1]}, ValueError, "Row 0 of the column 'b'"),
         ({"a": 0, "b": 0, "margin": 1}, TypeError, "must be a list"),
         (pd.DataFrame([[0, 0, 0]], columns=["a", "a", "b"]), ValueError, "two columns named 'a'"),
-        ("runs.csv", TypeError, "not a str"),
+        ([0, 0, 1], TypeError, "not a list"),
+        ("no-such-runs.csv", FileNotFoundError, "no-such-runs.csv"),
     ],
 )
 def test_bad_data_is_refused_before_any_run_or_file(sim, store, data, error, match):

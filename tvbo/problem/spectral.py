@@ -1,6 +1,7 @@
 """A frequency-domain simulator, with constraints over many stationary states."""
 
 from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from tvbo.problem.inputs.joint import CPU, Design
 from tvbo.problem.inputs.parts import is_function
 from tvbo.problem.latent import LatentSpace
 from tvbo.problem.marginals import Marginal, as_marginal
+from tvbo.problem.state_file import read_states
 from tvbo.tensors import tensor
 
 
@@ -28,9 +30,10 @@ class SpectralProblem(BaseProblem):
             the surrogate.
         constraints: `Extreme` and `Integral` constraints by name.
         duration: The total time, in the time unit of the moments and rates.
-        states: The columns of a table with a row per state, as a dict or a DataFrame.
-            Leave it out for a stationary response.
-        weights: The share of the duration spent in each state; equal shares by default.
+        states: The columns of a table with a row per state, as a dict, a DataFrame, or the
+            path of a CSV file or a workbook. Leave it out for a stationary response.
+        weights: The share of the duration spent in each state; equal shares by default. Or the
+            name of a column of `states` in proportion to it, such as hours or per cent.
         design: By design variable, its bounds or a `Catalogue`.
         correlation: As for `Problem`.
         copula: As for `Problem`.
@@ -53,9 +56,15 @@ class SpectralProblem(BaseProblem):
     ) -> None:
         super().__init__(simulator, inputs, correlation, design, vectorized, copula)
         self.duration = checks.positive(duration, "duration")
-        self.states = _checked_states(states)
-        self.weights = _checked_weights(weights, max(map(len, self.states.values()), default=1))
         self.constraints = _checked_constraints(constraints)
+        if isinstance(states, str | PathLike):
+            states = read_states(
+                states, weights, simulator, self.constraints, [*inputs, *self.design]
+            )
+        self.states = _checked_states(states)
+        if isinstance(weights, str):
+            weights = _shares(self.states.pop(checks.one_of(weights, self.states, "column")))
+        self.weights = _checked_weights(weights, max(map(len, self.states.values()), default=1))
         for name, part in self.joint_inputs.given.items():
             if part.process or part.accumulated:
                 raise ValueError(f"Input {name!r} changes over time. Use states, or a Problem.")
@@ -140,13 +149,21 @@ def _checked_states(states: Any) -> dict[str, np.ndarray]:
     if states is None:
         return {}
     if not hasattr(states, "keys"):
-        raise TypeError('states must be columns by name, as in {"hs": [1, 2], "tp": [6, 8]}.')
+        raise TypeError(
+            'states must be columns by name, as in {"hs": [1, 2], "tp": [6, 8]}, or a path.'
+        )
     columns = {name: _numbers(states[name], f"The state column {name!r}") for name in states}
     if len({len(column) for column in columns.values()}) > 1:
         lengths = ", ".join(f"{name!r} has {len(column)}" for name, column in columns.items())
         raise ValueError(f"The columns of states must be of equal length, but {lengths}.")
     check_limit("states", max(map(len, columns.values()), default=0), "Merge similar ones.")
     return columns
+
+
+def _shares(column: np.ndarray) -> np.ndarray:
+    if not column.any():
+        raise ValueError("The weights of the states are all zero.")
+    return column / np.abs(column).sum()
 
 
 def _checked_weights(given: Any, count: int) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Reading a store from outside its study: a summary, and its runs as CSV or JSON."""
 
-import csv
-import io
 import json
 
 from tvbo.results.result import plain
@@ -9,6 +7,7 @@ from tvbo.results.summary import aligned, printable, probability
 from tvbo.storage.answers import recall
 from tvbo.storage.run import columns
 from tvbo.storage.store import Store
+from tvbo.storage.tables import csv_text
 
 Cell = float | str | None
 
@@ -42,10 +41,10 @@ def as_json(store: Store) -> str:
 
 
 def as_csv(store: Store) -> str:
-    table, text = _table(store), io.StringIO()
+    table = _table(store)
     rows = [list(table), *zip(*table.values(), strict=True)]
-    csv.writer(text).writerows(map(_inert, row) for row in rows)
-    return text.getvalue()
+    # It may be printed, and a terminal would obey control characters.
+    return csv_text([printable(x) if isinstance(x, str) else x for x in row] for row in rows)
 
 
 def _table(store: Store) -> dict[str, list[Cell]]:
@@ -56,11 +55,3 @@ def _table(store: Store) -> dict[str, list[Cell]]:
     for name, labels in store.problem.get("labels", {}).items():
         table[name] = [labels[int(position)] for position in table[name]]
     return table
-
-
-def _inert(cell: Cell) -> Cell:
-    """A spreadsheet would run text that starts like a formula."""
-    if not isinstance(cell, str):
-        return cell
-    text = printable(cell)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,37 @@ from tvbo.problem import checks
 from tvbo.problem.base import MARGIN
 from tvbo.results.result import Result
 from tvbo.storage.run import Run
+from tvbo.study.data_file import DataFile
 from tvbo.study.outcomes import flaw_in, named_outputs
+
+_ROWS_LISTED = 10  # in a warning
 
 
 class Data:
     """Attributes: `runs`. They keep every numeric column, since any may prove to be an output."""
 
     def __init__(self, data: Any, task: Task) -> None:
-        table = _table(data.runs if isinstance(data, Result) else data)
-        self._task, self._rows = task, max(map(len, table.values()), default=0)
+        self._task, self._left_out, named = task, 0, named_outputs(task)
+        self._file = DataFile(data, task) if isinstance(data, str | PathLike) else None
+        table = self._file.columns(named) if self._file else _table(data)
+        self._read(table)
+        if self._has_values and not self._outputs and not named:
+            raise ValueError(
+                f"data has no column of outputs. Add {MARGIN!r}, or one for each failure mode."
+            )
+        self._check(named or [MARGIN] * (MARGIN in table))
+
+    def check(self, needed: Sequence[str]) -> None:
+        """Refuse a table without the `needed` outputs, and warn of rows that will not be used.
+
+        A file may spell those otherwise, so that `runs` have their names only after this.
+        """
+        if self._file:
+            self._read(self._file.columns(needed))
+        self._check(needed)
+
+    def _read(self, table: dict[str, list[Any]]) -> None:
+        task, self._rows = self._task, max(map(len, table.values()), default=0)
         check_limit("runs", self._rows)
         errors = [_message(cell) for cell in table.pop("error", [None] * self._rows)]
         columns = task.problem.columns
@@ -41,30 +64,34 @@ class Data:
             for name, column in outputs.items()
             if name in (MARGIN, *named) or any(map(math.isfinite, column))
         ]
-        self.runs: list[Run] = []
+        self._by_row: dict[int, Run] = {}
         for row, error in enumerate(errors):
             point = {name: column[row] for name, column in inputs.items()}
             values = {n: column[row] for n, column in outputs.items() if math.isfinite(column[row])}
             if all(map(math.isfinite, point.values())) and (values or error):
-                self.runs.append(Run(0, point, {}, None if error else values, error, imported=True))
+                self._by_row[row] = Run(0, point, {}, None if error else values, error, True)
+        self.runs = list(self._by_row.values())
         self._has_values = not all(errors)
-        self._left_out = 0
-        if self._has_values and not self._outputs and not named:
-            raise ValueError(
-                f"data has no column of outputs. Add {MARGIN!r}, or one for each failure mode."
-            )
-        self.check(named or [MARGIN] * (MARGIN in outputs))
 
-    def check(self, needed: Sequence[str]) -> None:
-        """Refuse a table without the `needed` outputs, and warn of rows that will not be used."""
+    def _check(self, needed: Sequence[str]) -> None:
         for name in needed:
             if self._has_values and name not in self._outputs:
                 hint = checks.suggest(name, self._outputs)
                 raise ValueError(f"data has no column for the output {name!r}. {hint}")
-        used = sum(not (r.outputs and flaw_in(r.outputs, needed, self._task)) for r in self.runs)
-        if self._rows - used > self._left_out:
-            self._left_out = self._rows - used
-            warn(f"{self._left_out} of the {self._rows} rows of data lack a value: left out.")
+        unused = [
+            number
+            for row, number in enumerate(self._file.rows if self._file else range(self._rows))
+            if (run := self._by_row.get(row)) is None
+            or (run.outputs and flaw_in(run.outputs, needed, self._task))
+        ]
+        if len(unused) > self._left_out:
+            self._left_out = len(unused)
+            listed = ", ".join(map(str, unused[:_ROWS_LISTED])) + ", …" * (
+                len(unused) > _ROWS_LISTED
+            )
+            warn(
+                f"{len(unused)} of the {self._rows} rows of data lack a value: left out ({listed})."
+            )
 
     def _argument(self, table: Mapping[str, list[Any]], name: str) -> list[float]:
         if name in table and name in self._task.problem.columns.labels:
@@ -114,7 +141,8 @@ def _positions(column: Sequence[Any], name: str, labels: Sequence[Any]) -> list[
 
 
 def _table(data: Any) -> dict[str, list[Any]]:
-    form = "data must be a DataFrame, a dict of columns, or a result's runs"
+    form = "data must be a file's path, a DataFrame, a dict of columns, or a result's runs"
+    data = data.runs if isinstance(data, Result) else data
     if not hasattr(data, "keys"):
         raise TypeError(f"{form}, not a {type(data).__name__}.")
     names = [str(name) for name in data]
