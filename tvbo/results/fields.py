@@ -34,6 +34,7 @@ class ResultFields:
     runs: dict[str, np.ndarray] = field(default_factory=dict)
     history: list[dict[str, float]] = field(default_factory=list)
     model_changes: list[str] = field(default_factory=list)
+    basis: dict[str, Any] = field(default_factory=dict)  # the inputs and targets, for the report
 
     @property
     def beta(self) -> float:

@@ -61,13 +61,13 @@ def life(
     if max_pf is None and max_hazard is None:
         raise ValueError("Give life a limit: max_pf=, max_hazard= or both.")
     found = math.inf
-    if max_pf is not None and curve[-1] >= _probability(max_pf, "max_pf"):
+    if max_pf is not None and curve[-1] >= checked_probability(max_pf, "max_pf"):
         last = int(np.argmax(curve >= max_pf))
         span = slice(max(last - 1, 0), last + 1)
         scale = np.log if curve[span][0] > 0 else np.asarray
         found = float(np.interp(scale(max_pf), scale(curve[span]), times[span]))
     if max_hazard is not None:
-        over = hazard(result, period) > _probability(max_hazard, "max_hazard")
+        over = hazard(result, period) > checked_probability(max_hazard, "max_hazard")
         found = (
             min(found, float(period_ends(result, period)[over.argmax()])) if over.any() else found
         )
@@ -97,7 +97,7 @@ def _positive(value: Any, what: str) -> float:
     return float(value)
 
 
-def _probability(value: Any, what: str) -> float:
+def checked_probability(value: Any, what: str) -> float:
     if _positive(value, what) >= 1:
         raise ValueError(f"{what} is a probability, so it must be below 1, not {value!r}.")
     return float(value)

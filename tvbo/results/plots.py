@@ -13,18 +13,48 @@ from matplotlib.ticker import MaxNLocator
 
 from tvbo.results import lifetime
 from tvbo.results.fields import ResultFields
+from tvbo.results.summary import printable
 
 _BLUE, _RED = "#1f5fa8", "#c23b22"
 _BAND: dict[str, Any] = {"color": _BLUE, "alpha": 0.2, "linewidth": 0, "label": "95 % band"}
 _DECADES = 7  # of the curve and the hazard that are shown, unless a limit lies lower
 _MOST_BARS = 12
+_MOST_POINTS = 1000  # of a curve, or of markers that are drawn one by one
+_LONGEST_LABEL = 28  # a longer name would leave its plot no room
+PANEL_SIZE = (4.6, 3.4)  # inches
+
+Panel = Callable[[Axes], None]
+LeaveOneOut = Mapping[str, Mapping[str, list[float]]]
 
 
 @dataclass(frozen=True)
 class Limits:
-    max_pf: float | None
-    max_hazard: float | None
-    period: float | None  # of the hazard; by default one, if that suits the life
+    max_pf: float | None = None
+    max_hazard: float | None = None
+    period: float | None = None  # of the hazard; by default one, if that suits the life
+
+    def __post_init__(self) -> None:
+        for name in ("max_pf", "max_hazard"):
+            if (limit := getattr(self, name)) is not None:
+                lifetime.checked_probability(limit, name)
+
+
+def panels_of(
+    result: ResultFields, limits: Limits, alpha: Mapping[str, float], leave_one_out: LeaveOneOut
+) -> dict[str, Panel]:
+    """The plots that this result has, each as a function that draws it."""
+    panels: dict[str, Panel] = {"convergence": partial(_convergence, result=result)}
+    if result.pf_curve is not None:
+        panels["curve"] = partial(_curve, result=result, limit=limits.max_pf)
+    for name in result.landscape:
+        panels[f"landscape {name}"] = partial(_landscape, result=result, name=name)
+    if result.step_errors is not None and len(result.step_errors[0]) > 1 and result.pf > 0:
+        panels["hazard"] = partial(_hazard, result=result, limits=limits)
+    if len(alpha) > 1:
+        panels["alpha"] = partial(_alpha, alpha=alpha)
+    if leave_one_out:
+        panels["check"] = partial(_leave_one_out, by_mode=leave_one_out)
+    return panels
 
 
 def plot_result(
@@ -32,21 +62,12 @@ def plot_result(
     path: str | PathLike[str] | None,
     limits: Limits,
     alpha: Mapping[str, float],
-    leave_one_out: Mapping[str, Mapping[str, list[float]]],
+    leave_one_out: LeaveOneOut,
 ) -> Figure:
-    panels: list[Callable[[Axes], None]] = [partial(_convergence, result=result)]
-    if result.pf_curve is not None:
-        panels.append(partial(_curve, result=result, limit=limits.max_pf))
-    panels += [partial(_landscape, result=result, name=name) for name in result.landscape]
-    if result.step_errors is not None and len(result.step_errors[0]) > 1 and result.pf > 0:
-        panels.append(partial(_hazard, result=result, limits=limits))
-    if len(alpha) > 1:
-        panels.append(partial(_alpha, alpha=alpha))
-    if leave_one_out:
-        panels.append(partial(_leave_one_out, by_mode=leave_one_out))
+    panels = list(panels_of(result, limits, alpha, leave_one_out).values())
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = -(-len(panels) // columns)
-    size = (4.6 * columns, 3.4 * rows)
+    size = (PANEL_SIZE[0] * columns, PANEL_SIZE[1] * rows)
     if path is None:
         from matplotlib import pyplot  # only a figure to be shown needs a backend
 
@@ -57,12 +78,27 @@ def plot_result(
         own = panels[row * columns :][:columns]
         for draw, ax in zip(own, part.subplots(1, len(own), squeeze=False)[0], strict=True):
             draw(ax)
-    for ax in figure.axes:
-        ax.grid(alpha=0.25)
-        ax.spines[["top", "right"]].set_visible(False)
+            tidy(ax)
     if path is not None:
         figure.savefig(path, dpi=130)
     return figure
+
+
+def tidy(ax: Axes) -> None:
+    ax.grid(alpha=0.25)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def standardized_errors(runs: Mapping[str, list[float]]) -> np.ndarray:
+    """Of each run's prediction from the others, in its standard deviations."""
+    observed, predicted, std = (np.array(runs[k], float) for k in ("observed", "predicted", "std"))
+    return (predicted - observed) / std.clip(1e-300)
+
+
+def _label(name: str) -> str:
+    """To be drawn with `parse_math=False`, or a $ would start a formula."""
+    text = printable(name)
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
 
 
 def _convergence(ax: Axes, result: ResultFields) -> None:
@@ -77,17 +113,18 @@ def _convergence(ax: Axes, result: ResultFields) -> None:
         low = max(np.nanmin(lower) / 1.5, result.pf / 10)
         high = min(np.nanmax(upper) * 1.5, result.pf * 10, 1.5)
         ax.set(yscale="log", ylim=(low, high))
-    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     ax.legend(frameon=False)
 
 
 def _curve(ax: Axes, result: ResultFields, limit: float | None) -> None:
     assert result.times is not None and result.pf_curve is not None
-    ax.plot(result.times, result.pf_curve, color=_BLUE, label="estimate")
+    shown = np.unique(np.linspace(0, len(result.times) - 1, _MOST_POINTS).round().astype(int))
+    ax.plot(result.times[shown], result.pf_curve[shown], color=_BLUE, label="estimate")
     ax.set(xlabel="time", ylabel="probability of having failed", title="Over the service life")
     if result.pf > 0:
         lower, upper = result.pf_curve_interval or (result.pf_curve, result.pf_curve)
-        ax.fill_between(result.times, lower, upper, **_BAND)
+        ax.fill_between(result.times[shown], lower[shown], upper[shown], **_BAND)
         _finish_log_axis(ax, result.pf_curve, upper, limit)
 
 
@@ -117,21 +154,23 @@ def _alpha(ax: Axes, alpha: Mapping[str, float]) -> None:
     names = sorted(alpha, key=lambda name: abs(alpha[name]))[-_MOST_BARS:]
     values = [alpha[name] for name in names]
     ax.barh(range(len(names)), values, color=[_BLUE if x > 0 else _RED for x in values])
-    ax.set_yticks(range(len(names)), names, parse_math=False)
+    ax.set_yticks(range(len(names)), list(map(_label, names)), parse_math=False)
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set(xlabel="← load      α      resistance →", xlim=(-1, 1), title="At the design point")
+    # A browser would run plain spaces together.
+    ax.set(xlabel="← load\u2003\u2003α\u2003\u2003resistance →", xticks=[-1, -0.5, 0, 0.5, 1])
+    ax.set(xlim=(-1, 1), title="At the design point")
 
 
-def _leave_one_out(ax: Axes, by_mode: Mapping[str, Mapping[str, list[float]]]) -> None:
+def _leave_one_out(ax: Axes, by_mode: LeaveOneOut) -> None:
     """Near the diagonal of a plot of predictions, errors are too small to see. So it is the error
     that is drawn, in standard deviations."""
+    are_many = sum(len(runs["observed"]) for runs in by_mode.values()) > _MOST_POINTS
     for runs in by_mode.values():
-        observed, predicted, std = (np.array(runs[k]) for k in ("observed", "predicted", "std"))
-        errors = (predicted - observed) / std.clip(1e-300)
-        ax.plot(observed / np.abs(observed).max(initial=1e-300), errors, "o", color=_BLUE, ms=4)
+        scaled = np.array(runs["observed"]) / np.abs(runs["observed"]).max(initial=1e-300)
+        ax.plot(scaled, standardized_errors(runs), "o", color=_BLUE, ms=4, rasterized=are_many)
     ax.axhspan(-1.96, 1.96, color=_BLUE, alpha=0.12, linewidth=0, label="95 % should lie here")
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.set(xlabel="margin of the run, scaled", ylabel="error / standard deviation")
+    ax.set(xlabel="output of the run, scaled", ylabel="error / standard deviation")
     ax.set(title="Each run, predicted from the others")
     ax.margins(y=0.25)
     ax.legend(frameon=False, loc="upper right")
@@ -149,6 +188,6 @@ def _landscape(ax: Axes, result: ResultFields, name: str) -> None:
     ax.plot(result.design[name], result.cost, "o", color=_RED, label="best design")
     if 0 < 20 * np.nanmin(cost) < np.nanmax(cost):
         ax.set_yscale("log")
-    ax.set_xlabel(name, parse_math=False)
+    ax.set_xlabel(_label(name), parse_math=False)
     ax.set(ylabel="total cost", title="Cost landscape")
     ax.legend(frameon=False)

@@ -138,6 +138,28 @@ class Result(ResultFields):
         limits = Limits(max_pf, max_hazard, period)
         return plot_result(self, path, limits, self.alpha, self._explanation["leave_one_out"])
 
+    def report(
+        self,
+        path: "str | PathLike[str]",
+        *,
+        title: str | None = None,
+        max_pf: float | None = None,
+        max_hazard: float | None = None,
+        period: float | None = None,
+    ) -> None:
+        """Write one HTML page for a checker, which needs no other file and prints well.
+
+        It has the answer and whether to trust it, the inputs, the design point, the surrogate's
+        check and the runs. It judges the answer by the limits, which by default are those of
+        `optimize`. The title is the file's name by default.
+        """
+        from tvbo.results.plots import Limits
+        from tvbo.results.report.page import write_report
+
+        given = {"max_pf": max_pf, "max_hazard": max_hazard, "period": period}
+        limits = self.basis.get("limits", {}) | {k: x for k, x in given.items() if x is not None}
+        write_report(path, title, self, self._explanation, Limits(**limits))
+
     def to_dict(self) -> dict[str, Any]:
         """Plain data for `json.dump`. Numbers that are not finite become None."""
         names = [*(f.name for f in fields(ResultFields)), "beta", "design_point", "alpha"]
