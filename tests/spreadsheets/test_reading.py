@@ -100,7 +100,7 @@ REFUSED = [
     ('fy,load,soil\n1,"1,250",clay', "'1,250' could be 1.25 or 1250"),
     ("fy;load;soil\n1;0.5;a\n1;0,5;a\n1;1,250;a", "row 4, .* could be"),
     (CLEAN.replace("Löss", '"Löss'), "row 2: a quotation mark"),
-    ("run,fy,load,soil\n1,1,1,a\n2,3,3,a\nMean,2,2,", "row 4: 'Mean' seems to sum up"),
+    ("run,fy,load,soil\n1,1,1,a\n2,3,3,a\nMean,2,2,\nStd,1,1,", "row 4: 'Mean' seems to sum up"),
     (with_load("#DIV/0!"), "sheet 'runs', row 3, column B .* error of the spreadsheet"),
     (with_load("=2*490"), "row 3, column B .* formula without a stored value"),
     (patched(with_load("=2*490"), b"<v />", b"<v>0</v>"), "formula without a stored value"),
@@ -169,7 +169,8 @@ def test_size_limits(read):
     assert len(bomb) < 100_000
     for content, limit in [
         (CLEAN + "1,2,a\n" * sheet.MAX_ROWS, "20,000 rows"),
-        (CLEAN + "," * sheet.MAX_CELLS, "5,000,000 cells"),
+        (CLEAN + ("1" + "," * 10_000 + "\n") * 500, "5,000,000 cells"),
+        (CLEAN + "," * 20_000, "1,048,576 lines of 16,384 columns"),
         (b"1" * (sheet.MAX_BYTES + 1), "50 MB"),
         (bomb, "50 MB"),
     ]:

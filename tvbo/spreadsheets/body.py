@@ -9,6 +9,7 @@ from tvbo.spreadsheets.header import Header
 from tvbo.spreadsheets.sheet import Row
 
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "min", "max", "summe", "mittelwert"}
+_FOOTER = 5  # the last rows, where those may stand
 _NO_UNIT = re.compile(r"\s*(#|-?\d(?!/))")  # an error or a value, but not 1/s
 
 
@@ -24,8 +25,8 @@ def data_rows(header: Header, numeric: Collection[int], textual: Collection[int]
     if rows and _has_units(rows[0][1], numeric):
         del rows[0]
     _check_lengths(header, rows)
-    if len(rows) > 1:
-        _check_is_no_summary(header, rows[-1], textual)
+    for row in rows[1:][-_FOOTER:]:
+        _check_is_no_summary(header, row, textual)
     rows = [(number, cells + [""] * (len(headings) - len(cells))) for number, cells in rows]
     wanted = [*numeric, *textual]
     return [row for row in rows if not all(is_empty(row[1][index]) for index in wanted)]

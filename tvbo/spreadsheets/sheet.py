@@ -8,6 +8,7 @@ from tvbo.spreadsheets.cells import Cell, is_empty
 MAX_BYTES = 50_000_000  # room for the most runs of the most inputs, with every digit
 MAX_ROWS = 20_000  # twice the most states
 MAX_CELLS = 5_000_000
+_GRID = 1_048_576, 16_384  # the rows and columns of a spreadsheet, filled or not
 
 Row = tuple[int, list[Cell]]  # its number, as a spreadsheet shows it, and its cells
 
@@ -24,7 +25,9 @@ class Sheet:
         for number, cells in enumerate(self.read(), 1):
             if (size := size + len(cells)) > MAX_CELLS:
                 raise too_large(self.name, f"{MAX_CELLS:,} cells")
-            if not all(map(is_empty, cells)):
+            if number > _GRID[0] or len(cells) > _GRID[1]:
+                raise too_large(self.name, f"{_GRID[0]:,} lines of {_GRID[1]:,} columns")
+            if cells and not all(map(is_empty, cells)):
                 if (rows := rows + 1) > MAX_ROWS:
                     raise too_large(self.name, f"{MAX_ROWS:,} rows")
                 yield number, cells
