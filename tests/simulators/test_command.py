@@ -234,3 +234,17 @@ def test_calculix_stretches_a_bar_by_hookes_law(tmp_path):
     assert command(**x) == {"stretch": pytest.approx(expected, rel=1e-5)}
     with pytest.raises(CommandError, match="ERROR"):
         command(**x | {"modulus": -1.0})
+
+
+def test_files_and_folders_are_copied_unchanged(tmp_path):
+    (tmp_path / "parts").mkdir()
+    (tmp_path / "parts" / "load").write_text("2")
+    (tmp_path / "mesh").write_bytes(b"\0{x}\r\n")
+
+    def read(folder):
+        return (folder / "mesh").read_bytes(), (folder / "parts" / "load").read_text()
+
+    command = Command(["true"], read=read, files=[tmp_path / "mesh", tmp_path / "parts"])
+    assert command() == (b"\0{x}\r\n", "2")
+    with pytest.raises(FileNotFoundError, match="missing"):
+        Command(["true"], files=[tmp_path / "missing"])

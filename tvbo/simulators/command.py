@@ -53,6 +53,7 @@ class Command:
             as a fault of the reader, and never as a failure of the structure.
         timeout: Seconds after which the program, and all that it started, is killed.
         workdir: Where to make the folders, instead of the system's temporary directory.
+        files: Files or folders to copy unchanged into each run's folder, such as a mesh.
     """
 
     def __init__(
@@ -63,6 +64,7 @@ class Command:
         timeout: float | None = None,
         *,
         workdir: str | Path | None = None,
+        files: Sequence[str | Path] = (),
     ) -> None:
         if isinstance(argv, str | Path) or not argv:
             raise ValueError(f"argv must be a list such as ['ccx', 'job'], not {argv!r}")
@@ -73,13 +75,22 @@ class Command:
         self.argv = [arg.absolute() if isinstance(arg, Path) else str(arg) for arg in argv]
         if Path(self.argv[0]).name != self.argv[0]:  # "./solver" means here, not the run's folder
             self.argv[0] = Path(self.argv[0]).absolute()
-        self._files = {name: _load(name, source) for name, source in (templates or {}).items()}
+        self._templates = {name: _load(name, source) for name, source in (templates or {}).items()}
         self._argv = [Template(arg, "argv") if isinstance(arg, str) else arg for arg in self.argv]
         self.read = read or last_line
         self.timeout = timeout
         self.workdir = None if workdir is None else Path(workdir).absolute()
+        if isinstance(files, str | Path):
+            raise ValueError(f"files must be a list of paths, not {files!r}")
+        self.files = [Path(file).absolute() for file in files]
+        for file in self.files:
+            if not file.exists():
+                raise FileNotFoundError(f"{file} is among the files to copy, but does not exist")
 
-        texts = [*self._files.values(), *(arg for arg in self._argv if isinstance(arg, Template))]
+        texts = [
+            *self._templates.values(),
+            *(arg for arg in self._argv if isinstance(arg, Template)),
+        ]
         self.fields = [field for text in texts for field in text.fields]
         self._first_calls: list[Mapping[str, Any]] = []
         names = dict.fromkeys(field.name for field in self.fields)
@@ -90,7 +101,7 @@ class Command:
     @property
     def templates(self) -> dict[str, str]:
         """The text of each template, by the name of its file."""
-        return {name: template.text for name, template in self._files.items()}
+        return {name: template.text for name, template in self._templates.items()}
 
     def __repr__(self) -> str:
         return f"Command({[str(arg) for arg in self.argv]})"
@@ -98,10 +109,7 @@ class Command:
     def __call__(self, /, **values: Any) -> Any:
         self.__signature__.bind(**values)
         self._watch_rounding(values)
-        files = {name: template.fill(values) for name, template in self._files.items()}
-        program, *arguments = (
-            arg.fill(values) if isinstance(arg, Template) else str(arg) for arg in self._argv
-        )
+        (program, *arguments), decks = self.fill(values)
         # Looked up here and not on construction, since only a cluster's workers may have it.
         if (found := shutil.which(program)) is None:
             raise FileNotFoundError(
@@ -109,12 +117,7 @@ class Command:
                 "put it on the PATH, or give its full path"
             )
 
-        if self.workdir is not None:
-            self.workdir.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix="tvbo-run-", dir=self.workdir))
-        for name, text in files.items():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            (folder / name).write_text(text, encoding="utf-8", errors="surrogateescape")
+        folder = self._new_folder(decks)
         # The result is read before the processes are ended, so `read` may wait for a detached job.
         with closing(Program([str(Path(found).absolute()), *arguments], folder)) as run:
             if failure := run.wait(self.timeout):
@@ -122,6 +125,22 @@ class Command:
             result = self._result(folder)
         shutil.rmtree(folder, ignore_errors=True)  # a leftover file must not cost a good result
         return result
+
+    def fill(self, values: Mapping[str, Any]) -> tuple[list[str], dict[str, str]]:
+        """The command line of a run at these values, and the text of each file that it writes."""
+        argv = [arg.fill(values) if isinstance(arg, Template) else str(arg) for arg in self._argv]
+        return argv, {name: template.fill(values) for name, template in self._templates.items()}
+
+    def _new_folder(self, decks: Mapping[str, str]) -> Path:
+        if self.workdir is not None:
+            self.workdir.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix="tvbo-run-", dir=self.workdir))
+        for file in self.files:
+            (shutil.copytree if file.is_dir() else shutil.copy)(file, folder / file.name)
+        for name, text in decks.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (folder / name).write_text(text, encoding="utf-8", errors="surrogateescape")
+        return folder
 
     def _watch_rounding(self, values: Mapping[str, Any]) -> None:
         """A study checks the fields of its model, but not of a command that the model calls."""
