@@ -6,6 +6,7 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from typing import Any
 
 from tvbo.notices import warn
+from tvbo.simulators.slurm import Jobs
 
 _LOOK_EVERY = 5.0  # seconds; Dask restarts a dead worker in less
 
@@ -14,6 +15,7 @@ class Workers:
     def __init__(self, executor: Any) -> None:
         self._client = executor if hasattr(executor, "get_executor") else None
         self._executor = executor if self._client is None else executor.get_executor(pure=False)
+        self._jobs = Jobs.of(self._client)
         self._own_pool: ProcessPoolExecutor | None = None
         self._last_look = time.monotonic()
         self._empty_looks = 0
@@ -28,17 +30,25 @@ class Workers:
             self._executor = self._own_pool = _like(self._executor)
             return self._executor.submit(call)
 
-    def warn_if_none_left(self) -> None:
-        """Call this while waiting. It is no error, since a queue may bring new workers."""
+    def watch(self) -> None:
+        """Call this while waiting. To have no worker is no error, since a queue may bring some."""
         if self._client is None or time.monotonic() < self._last_look + _LOOK_EVERY:
             return
         self._last_look = time.monotonic()
-        self._empty_looks = 0 if self._client.nthreads() else self._empty_looks + 1
+        workers = len(self._client.nthreads())
+        if self._jobs is not None:
+            self._jobs.replace_ended(workers)
+        self._empty_looks = 0 if workers else self._empty_looks + 1
         if self._empty_looks == 2:  # a single look may fall within a restart
+            remedy = "see squeue" if self._jobs else "start some"
             warn(
                 "The Dask cluster has no workers. The study waits for one: "
-                "start some, or press Ctrl-C, which keeps the finished runs."
+                f"{remedy}, or press Ctrl-C, which keeps the finished runs."
             )
+
+    def note_progress(self) -> None:
+        if self._jobs is not None:
+            self._jobs.ended_in_a_row = 0
 
     def close(self) -> None:
         """The user's own executor stays open."""

@@ -24,6 +24,9 @@ _MACHINE = re.compile(
         ]
     )
 )
+# SIGTERM is how a scheduler ends a job, at its time limit or when it is cancelled.
+_EVICTED = re.compile(r"CommandError: [^;]* (was killed by signal 15|with status 143);")
+_EVICTIONS = 5  # a run that outlasts so many jobs is probably longer than their time limit
 _DECK = re.compile(
     r"TemplateError:|ValueError: \S+ is too wide for the field"  # the second is tvbo 0.1.0's
     r"|CommandError: [^;]* left no readable result"
@@ -39,10 +42,17 @@ def is_machines_fault(message: str) -> bool:
     return _MACHINE.match(message) is not None
 
 
+def is_eviction(message: str) -> bool:
+    """Whether the run was told to end, so that it cannot have harmed any other."""
+    return _EVICTED.match(message) is not None
+
+
 def retries_after(message: str) -> int:
-    """How often a run that failed in this way is tried again alone."""
+    """How often a run that failed in this way is tried again."""
     if not is_machines_fault(message):
         return 0
+    if is_eviction(message):
+        return _EVICTIONS
     # The first retry clears a bystander, and the second allows for one more mishap. But Dask
     # repeats each attempt itself, and its clusters drop a worker that keeps dying.
     return 1 if message.startswith("KilledWorker:") else 2

@@ -42,8 +42,7 @@ def main(caller: str, stdout: str, stderr: str, *argv: str) -> None:
     except OSError as error:
         _report(error)
         return
-    # A program that is ended here may exit with any status, which must not pass for its own.
-    waiter = threading.Thread(target=lambda: _report(program.wait(), unless=signals), daemon=True)
+    waiter = threading.Thread(target=_report_exit, args=(program, signals), daemon=True)
     listener = threading.Thread(target=os.read, args=(0, 1), daemon=True)
     waiter.start()
     listener.start()
@@ -54,10 +53,18 @@ def main(caller: str, stdout: str, stderr: str, *argv: str) -> None:
     _end_all(program)
 
 
-def _report(outcome: object, unless: object = False) -> None:
-    if not unless:
-        with suppress(OSError):  # the caller has gone
-            os.write(1, f"{outcome}\n".encode(errors="replace"))
+def _report_exit(program: subprocess.Popen[bytes], signals: list[int]) -> None:
+    """A program that is told to end may exit with any status, which must not pass for its own."""
+    status = program.wait()
+    if "SLURM_JOB_ID" in os.environ:
+        time.sleep(_GRACE / 2)  # Slurm signals a job's processes one by one, perhaps this one last
+    if not signals:
+        _report(status)
+
+
+def _report(outcome: object) -> None:
+    with suppress(OSError):  # the caller has gone
+        os.write(1, f"{outcome}\n".encode(errors="replace"))
 
 
 def _adopt_orphans() -> Callable[[], object] | None:

@@ -16,7 +16,7 @@ from tvbo.notices import warn
 from tvbo.problem.base import MARGIN, BaseProblem
 from tvbo.problem.outputs import read_outputs
 from tvbo.simulators.executors import Workers
-from tvbo.simulators.faults import message_of, retries_after
+from tvbo.simulators.faults import is_eviction, message_of, retries_after
 from tvbo.storage.run import Run
 from tvbo.study.ledger import Ledger
 from tvbo.study.outcomes import Judge
@@ -51,13 +51,13 @@ class Dispatcher:
         self._in_order = threading.Lock()
         self._lost: deque[Job] = deque()
         self._losses: Counter[int] = Counter()  # how often each job was lost
+        self._is_alone = False  # whether a lost job is being retried by itself
         self.running = 0  # runs started and not yet collected
         self.last_exception: BaseException | None = None
 
     def room(self, batch: int) -> int:
         """How many runs may start now. None, until a batch in process or a retry has ended."""
-        is_retrying = self._lost or any(key in self._losses for key in self._futures)
-        return 0 if is_retrying or self._in_process else batch - self.running
+        return 0 if self._lost or self._is_alone or self._in_process else batch - self.running
 
     def start(self, runs: Sequence[Run]) -> None:
         self.running += len(runs)
@@ -72,12 +72,18 @@ class Dispatcher:
         arrival = self._wait()
         self._futures.pop(arrival.job[0].id, None)
         self._absorb(arrival)
+        if arrival.runs and self._workers is not None:
+            self._workers.note_progress()
         if arrival.fault is not None:
             raise arrival.fault
         if not arrival.runs:
             self._losses[arrival.job[0].id] += 1
+            if arrival.raised and is_eviction(message_of(arrival.raised)):
+                self._submit(arrival.job)
+                return
             self._lost.append(arrival.job)
-        if self._lost and not self._futures:
+        self._is_alone = bool(self._lost) and not self._futures
+        if self._is_alone:
             # One at a time, so that a run which kills its worker takes no other with it.
             self._submit(self._lost.popleft())
 
@@ -92,10 +98,10 @@ class Dispatcher:
 
     def _wait(self) -> Arrival:
         while True:
+            if self._workers is not None:
+                self._workers.watch()
             with suppress(queue.Empty):
                 return self._arrivals.get(timeout=_POLL)
-            if self._workers is not None:
-                self._workers.warn_if_none_left()
 
     def _call(self, job: Job) -> Callable[[], Any]:
         """The model with its arguments. A worker can run that without importing tvbo."""
