@@ -10,8 +10,8 @@ from tvbo.storage.store import Store
 from tvbo.storage.tables import csv_text, write_table
 from tvbo.study.study import Study
 from tvbo.studyfile.loading import StudyFile
-from tvbo.studyfile.runs import told_rows, trial_rows
 from tvbo.studyfile.solving import open_study
+from tvbo.studyfile.trials import told_outcomes, trial_rows
 
 
 def ask(arguments: Namespace) -> int:
@@ -42,7 +42,7 @@ def tell(arguments: Namespace) -> int:
     file = StudyFile(arguments.study, **options_in(arguments))
     store = Store(file.options["store"])
     study = open_study(file, Study)
-    told = told_rows(file, arguments.table, store)
+    told = told_outcomes(file, arguments.table, store)
     for trial, outcome in told.items():
         if isinstance(outcome, str):
             study.tell(trial, error=outcome)

@@ -13,8 +13,8 @@ from tvbo.storage.store import Store
 from tvbo.study.driver import DrivenStudy
 from tvbo.study.study import Study
 from tvbo.studyfile import definition
+from tvbo.studyfile.data import earlier_runs
 from tvbo.studyfile.loading import StudyFile
-from tvbo.studyfile.runs import earlier_runs
 
 _Kind = TypeVar("_Kind", bound=Study)
 

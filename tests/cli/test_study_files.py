@@ -140,6 +140,12 @@ def test_earlier_runs_need_only_the_solvers_own_columns(cli, study, write):
     assert "no column 'stress'" in cli("run", study, "--data", write("P,s\n1,2", "bad.csv"))[2]
 
 
+def test_a_column_that_could_be_an_output_or_its_margin_is_refused(cli, study, write):
+    write(STUDY.replace("yield =", "stress ="))
+    assert cli("check", study)[0] == 0
+    assert "could be either" in cli("run", study, "--data", write("P,stress\n1,2", "old.csv"))[2]
+
+
 def test_a_laboratory_answers_through_tables(cli, write):
     study = write(INPUTS.replace('double = "2 * P"', ""))
     assert "tvbo ask" in cli("run", study)[2]

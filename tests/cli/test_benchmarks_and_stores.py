@@ -6,19 +6,9 @@ import pytest
 from scipy import stats
 
 import tvbo
-from tvbo.cli import main
 
 INPUTS = {"a": stats.norm(), "b": stats.norm()}
 HOSTILE = '=HYPERLINK("x")\n\x1b[2J, σ'
-
-
-@pytest.fixture
-def cli(capsys):
-    def run(*arguments):
-        status = main([str(argument) for argument in arguments])
-        return status, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture
