@@ -1,6 +1,7 @@
 """The map from a normal score to each kind of distribution, against scipy's own functions."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from torch import distributions as td
 
 import tvbo
 from tvbo.problem.marginals import REACH, as_marginal
+from tvbo.study.fingerprint import fingerprint
 
 CPU = torch.device("cpu")
 HELPERS = [tvbo.normal, tvbo.lognormal, tvbo.gumbel, tvbo.weibull]
@@ -90,3 +92,13 @@ def test_units_do_not_matter(helper, unit):
     plain, scaled = (as_marginal(helper(3 * k, cov=0.1), "x", CPU) for k in (1, unit))
     np.testing.assert_allclose(scaled.from_normal(z) / unit, plain.from_normal(z), rtol=1e-9)
     np.testing.assert_allclose(scaled.to_normal(plain.from_normal(z) * unit), z, atol=1e-7)
+
+
+@pytest.mark.parametrize("helper", HELPERS)
+def test_a_helper_gives_the_very_law_that_scipy_would_freeze(helper):
+    law, other = helper(3, cov=0.2), helper(5, cov=0.1)
+    twin = getattr(stats, law.dist.name)(*law.args, **law.kwds)
+    assert type(law) is type(twin) and fingerprint(law) == fingerprint(twin)
+    law.random_state, other.random_state, twin.random_state = 1, 2, 1
+    np.testing.assert_array_equal(law.rvs(3), twin.rvs(3))
+    assert pickle.loads(pickle.dumps(law)).mean() == pytest.approx(3)

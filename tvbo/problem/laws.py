@@ -1,5 +1,6 @@
 """One face for the distributions of scipy and torch, and for a user's own."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 # The methods of a law: quantiles, then probabilities, each by the lower and by the upper tail.
 _METHODS = [("ppf", "isf", "cdf", "sf"), ("icdf", "iccdf", "cdf", "ccdf")]
+_FROZEN = type(stats.norm())
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,16 @@ def as_law(value: Any, what: str) -> Law:
     raise TypeError(
         f"{what} must be a number or a one-dimensional distribution, not {value!r:.80}."
     )
+
+
+def scipy_parameters(value: Any, family: Any) -> dict[str, float] | None:
+    """By name, those of a frozen law of this family, if they are plain and valid numbers."""
+    if type(value) is not _FROZEN or type(value.dist) is not type(family):
+        return None
+    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    found = {"loc": 0.0, "scale": 1.0} | dict(zip(names, value.args, strict=False)) | value.kwds
+    are_plain = all(isinstance(x, float | int) and math.isfinite(x) for x in found.values())
+    return {n: float(x) for n, x in found.items()} if are_plain and found["scale"] > 0 else None
 
 
 def scipy_twin(value: Any, what: str) -> Any:

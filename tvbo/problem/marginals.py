@@ -18,7 +18,7 @@ from tvbo.notices import warn
 from tvbo.problem.checks import finite, is_number
 from tvbo.problem.inputs.discrete import Choice, discrete_table
 from tvbo.problem.inputs.kde import kde_table
-from tvbo.problem.laws import as_law, is_discrete, scipy_twin
+from tvbo.problem.laws import as_law, is_discrete, scipy_parameters, scipy_twin
 from tvbo.problem.tables import (
     FINE_KNOTS,
     KNOTS,
@@ -222,6 +222,11 @@ def as_marginal(value: Any, what: str, device: torch.device) -> Marginal:
         return _from_table(value.table(), device)
     if isinstance(value, stats.gaussian_kde):
         return _from_table(kde_table(value, what), device)
+    # A design search makes thousands of these two, so they are not asked for their quantiles.
+    if found := scipy_parameters(value, stats.norm):
+        return Normal(found["loc"], found["scale"])
+    if (found := scipy_parameters(value, stats.lognorm)) and found["s"] > 0 and not found["loc"]:
+        return Lognormal(found["scale"], found["s"])
     value = scipy_twin(value, what)
     with quietly():
         law = as_law(value, what)

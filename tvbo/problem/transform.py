@@ -1,7 +1,6 @@
 """From independent normal scores to the inputs' physical values, at one design at a time."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import astuple
 from functools import partial
 
 import numpy as np
@@ -126,7 +125,7 @@ class Transform:
         self._lines = []
         for kind in (Normal, Lognormal):
             members = {
-                name: (i, *astuple(marginal))
+                name: (i, *vars(marginal).values())
                 for i, name in enumerate(self._variables)
                 if isinstance(marginal := self.marginals.get(name), kind)
                 and name not in special

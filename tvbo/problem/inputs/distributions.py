@@ -3,8 +3,10 @@
 They take arrays too, as the function of an input that is given other inputs gets them.
 """
 
+import copy
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,19 +17,19 @@ from tvbo.problem import checks
 
 def normal(mean: float, *, std: float | None = None, cov: float | None = None) -> Any:
     """A normal distribution. Give either `std`, or `cov` = std / mean."""
-    return stats.norm(mean, _scatter("normal", mean, std, cov))
+    return _frozen(stats.norm, mean, _scatter("normal", mean, std, cov))
 
 
 def lognormal(mean: float, *, std: float | None = None, cov: float | None = None) -> Any:
     """A lognormal distribution. `mean` and `std` are the variable's own, not its logarithm's."""
     log_variance = _log_moment_ratio("lognormal", mean, std, cov)
-    return stats.lognorm(np.sqrt(log_variance), scale=mean * np.exp(-log_variance / 2))
+    return _frozen(stats.lognorm, np.sqrt(log_variance), scale=mean * np.exp(-log_variance / 2))
 
 
 def gumbel(mean: float, *, std: float | None = None, cov: float | None = None) -> Any:
     """A Gumbel distribution of maxima. Give either `std`, or `cov` = std / mean."""
     scale = _scatter("gumbel", mean, std, cov) * math.sqrt(6) / math.pi
-    return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
+    return _frozen(stats.gumbel_r, mean - np.euler_gamma * scale, scale)
 
 
 def weibull(mean: float, *, std: float | None = None, cov: float | None = None) -> Any:
@@ -43,7 +45,25 @@ def weibull(mean: float, *, std: float | None = None, cov: float | None = None) 
     # The excess is convex in the inverse of the shape, so Newton's steps cannot go astray.
     start = np.sqrt(6 * wanted) / math.pi
     inverse_shape = optimize.newton(excess, start, slope, tol=1e-9, disp=False)
-    return stats.weibull_min(1 / inverse_shape, scale=mean / special.gamma(1 + inverse_shape))
+    scale = mean / special.gamma(1 + inverse_shape)
+    return _frozen(stats.weibull_min, 1 / inverse_shape, scale=scale)
+
+
+def _frozen(family: Any, *args: Any, **kwds: Any) -> Any:
+    """The same as `family(*args, **kwds)`, which takes a millisecond to write its docstrings.
+
+    A design search makes thousands of laws, so each is copied from a template.
+    """
+    template = _template(family)
+    law = copy.copy(template)
+    law.args, law.kwds, law.dist = args, kwds, object.__new__(type(family))
+    vars(law.dist).update(vars(template.dist))  # it holds the law's own random state
+    return law
+
+
+@cache
+def _template(family: Any) -> Any:
+    return family(*[1.0] * family.numargs)
 
 
 def _log_moment_ratio(family: str, mean: Any, std: Any, cov: Any) -> Any:
