@@ -9,6 +9,10 @@ import tvbo
 from tvbo.estimators.barriers import Lead, candidates
 from tvbo.estimators.block_extremes import BlockExtremes, in_blocks
 from tvbo.estimators.curve import CurveSampler
+from tvbo.estimators.integrand import sharp
+from tvbo.estimators.limit_state import LimitState, System
+from tvbo.estimators.passage import grid_error
+from tvbo.estimators.sampler import Sampler
 from tvbo.estimators.surface import Surface
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.tensors import RandomStream
@@ -17,7 +21,7 @@ CPU, UNIT = torch.device("cpu"), stats.norm()
 ROUGH = tvbo.RandomProcess(UNIT, 3.0, kernel=lambda lag: np.exp(-lag))
 
 
-def curve(problem, lead=None, sides=(1.0,)):
+def sampler(problem, lead=None, sides=(1.0,), seed=0):
     """The models here are plain arithmetic, so they take tensors."""
     latent = problem.latent_space(CPU, 0.05)
     space = ArgumentSpace(problem.arguments, latent, [{}])
@@ -27,8 +31,13 @@ def curve(problem, lead=None, sides=(1.0,)):
             lead, sides, latent.inputs.typical[lead].process, isinstance(problem.time, tuple)
         )
     starts = torch.ones(1, latent.score_dim, dtype=torch.float64)
-    found = CurveSampler(surface, lead, starts, 1e-12, RandomStream(0, CPU)).integrate(0.08, 1, 2e6)
-    return latent.times, found.steps.numpy(), found.errors.numpy()
+    return CurveSampler(surface, lead, starts, 1e-12, RandomStream(seed, CPU))
+
+
+def curve(problem, lead=None, sides=(1.0,)):
+    adapted = sampler(problem, lead, sides)
+    found = adapted.integrate(0.08, 1, 2e6)
+    return adapted.surface.latent.times, found.steps.numpy(), found.errors.numpy()
 
 
 def test_a_steady_decay_is_right_over_ten_decades():
@@ -103,3 +112,28 @@ def test_block_extremes_peak_as_often_as_rices_formula_says():
     rice = 1000 * np.sqrt(2) / (2 * np.pi) * np.exp(-(3**2) / 2)
     for peaks in (load > 3, load < -3):
         assert peaks.sum(1).double().mean() == pytest.approx(rice, rel=0.04)
+
+
+def test_the_error_of_an_early_share_is_its_scatter_over_seeds():
+    inputs = {"r": UNIT, "s": tvbo.PulseProcess(UNIT, 1)}
+    problem = tvbo.Problem(lambda r, s, t: 7 + 2 * r - s - t, inputs, time=np.arange(4.0))
+    curves = [sampler(problem, seed=seed).integrate(1, 1, 1e4) for seed in range(12)]
+    shares = np.array([(found.steps[0] / found.steps.sum()).log() for found in curves])
+    claimed = np.array([found.share_errors.numpy() for found in curves]).mean(0)
+    assert 0.6 < shares.std() / claimed[0] < 1.3 and claimed[-1] < 1e-6
+
+
+@pytest.mark.parametrize(("slope", "is_missed"), [(-0.3, False), (0.3, True)])
+def test_the_grid_misses_pulses_only_where_they_are_weakest_at_their_start(slope, is_missed):
+    problem = tvbo.Problem(
+        lambda s, t: 3 + slope * (t - 15) / 10 - s, {"s": tvbo.PulseProcess(UNIT, 1)}, time=(0, 30)
+    )
+    latent, stream = problem.latent_space(CPU, 0.05), RandomStream(0, CPU)
+    space, system = ArgumentSpace(problem.arguments, latent, [{}]), System(["g"], [(0,)])
+
+    def index(points, modes):
+        return sharp(problem.model(*points.unbind(-1)))[..., None]
+
+    limit_state = LimitState(latent, space, {}, [None], system, index)
+    population = Sampler(latent, stream).adapt(limit_state, 2048)
+    assert (grid_error(limit_state, index, population, stream) > 0) == is_missed

@@ -140,7 +140,7 @@ class Barriers:
     """Barriers at all instants, by a spline through the fewest that serve some pilot samples."""
 
     def __init__(self, lead: Lead, surface: Surface, pilot: Tensor) -> None:
-        self._lead, self._surface = lead, surface
+        self.lead = lead
         exact, times = lead.barriers(surface, surface.draw(pilot)), surface.latent.times
         assert times is not None
         relevant = ((exact > _RELEVANT[0]) & (exact < _RELEVANT[1])).sum().clamp(min=1)
@@ -160,14 +160,13 @@ class Barriers:
     @property
     def evaluations(self) -> int:
         """How often the margin is evaluated for each sample."""
-        return EVALUATIONS * len(self._nodes) * len(self._lead.sides)
+        return EVALUATIONS * len(self._nodes) * len(self.lead.sides)
 
-    def __call__(self, draw: Draw, surface: Surface | None = None) -> Tensor:
-        surface = surface or self._surface
+    def __call__(self, draw: Draw, surface: Surface) -> Tensor:
         if self._spline is None:
-            return self._lead.barriers(surface, draw)
+            return self.lead.barriers(surface, draw)
         at_nodes = draw.at(self._nodes.expand(len(draw.u), -1))
-        return self._lead.barriers(surface, at_nodes) @ self._spline
+        return self.lead.barriers(surface, at_nodes) @ self._spline
 
 
 def _secant(z: Tensor, g: Tensor, other: Tensor, other_g: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ the posterior takes the place of the prior, so that a precise or a surprising me
 more samples than a vague one. The weights correct for the approximation exactly.
 """
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,6 +71,12 @@ class Conditioning:
             touched |= {(name, instant * (name in latent.processes)) for name in names}
         self.last = max([self.survived - 1, 0, *(instant for *_, instant in self._facts)])
         self.narrowing = self._fitted(sorted(touched)) if touched else None
+
+    def at(self, design: Design) -> "Conditioning":
+        """The same evidence on another design, with this one's narrowing."""
+        other = copy.copy(self)
+        other._design = design  # noqa: SLF001
+        return other
 
     def log_weights(self, v: Tensor, draw: Draw) -> Tensor:
         """The measurements' weights, up to a factor, for the `draw` of the narrowed `v`."""

@@ -1,10 +1,14 @@
 """When failing paths first fail, by which mode, and how many a coarser grid would miss."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from tvbo.estimators.integrand import Population
 from tvbo.estimators.limit_state import Index, LimitState
+from tvbo.estimators.surface import fast_processes
+from tvbo.problem.inputs.processes import PulseProcess
+from tvbo.problem.latent import LatentSpace
 from tvbo.tensors import TINY, RandomStream
 
 
@@ -18,6 +22,7 @@ class Passage:
         self._first = zeros.repeat(1, latent.instants)
         self._first_mode = zeros.repeat(1, len(limit_state.system.modes))
         self._seen_by_stride = zeros.repeat(1, 3)
+        self._closes_pulse = _closes_pulse(latent)
 
     def add(self, population: Population, paths: int) -> None:
         """Follow up to `paths` of the population's failures, for each event."""
@@ -70,7 +75,9 @@ class Passage:
         culprit = (by_mode[rows, first] - index[rows, first, None]).abs().argmin(1)
         self._first_mode[event].index_add_(0, first.new_tensor(modes)[culprit], weights)
         failed = index <= 0
-        ends = failed[:, 0] | failed[:, -1]  # every grid keeps both ends
+        # Every grid keeps both ends of the life. And a path that is weakest just as a pulse ends
+        # has no lower margin between the instants, whatever a coarser grid would make of it.
+        ends = failed[:, 0] | failed[:, -1] | failed.any(1) & self._closes_pulse[index.argmin(1)]
         for column, stride in enumerate((1, 2, 4)):
             seen = [failed[:, start::stride].any(1) | ends for start in range(stride)]
             self._seen_by_stride[event, column] += torch.stack(seen).double().mean(0) @ weights
@@ -83,6 +90,17 @@ def grid_error(
     passage = Passage(limit_state, index, stream)
     passage.add(population, 400)
     return float(passage.grid_error.max())
+
+
+def _closes_pulse(latent: LatentSpace) -> Tensor:
+    """By instant, whether it is the very end of a pulse's period."""
+    closes, times = np.zeros(latent.instants, bool), latent.times
+    for name in fast_processes(latent):
+        process = latent.inputs.typical[name].process
+        if times is not None and isinstance(process, PulseProcess):
+            elapsed = (times - times[0]) / process.period
+            closes |= np.abs(elapsed - elapsed.round()) < 1e-9
+    return torch.as_tensor(closes, device=latent.device)
 
 
 def _shares(masses: Tensor) -> Tensor:

@@ -9,6 +9,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -25,6 +27,8 @@ BLUR = 0.12  # steps are smoothed over this many standard deviations of the late
 _HELD = 1.5  # a scatter is held until it is this many times the true one, and would blur too much
 _NEWTON_LIMITS = (3, 2, 1, 0.5, 0.25)  # on the steps to a quantile, in widths of the smoothing
 _LEAST_SHARE = 1e-3  # a sample with less than this share of the largest effect adds no slope
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -74,13 +78,10 @@ class ProbabilityResponse(Response):
     """For events that have a probability at each sample, and no margin. The reserve is in β."""
 
     def __init__(self, log_pf: Callable[[Design], Tensor]) -> None:
-        self._log_pf = log_pf
-        self._last: tuple[Design, np.ndarray] | None = None
+        self._log_pf = _remembering_last(lambda design: log_pf(design).cpu().numpy())
 
     def __call__(self, design: Design, setting: Setting) -> Reading:
-        if self._last is None or self._last[0] != design:
-            self._last = design, self._log_pf(design).cpu().numpy()
-        log_pf = self._last[1]
+        log_pf = self._log_pf(design)
         reserve = special.ndtri_exp(setting.levels) - special.ndtri_exp(log_pf.clip(-1e4, -1e-3))
         return Reading(log_pf, reserve, np.ones_like(log_pf))
 
@@ -101,7 +102,7 @@ class MarginResponse(Response):
         self._limit_state, self._predictors, self._units = limit_state, predictors, units
         self._optimism, self._draw = optimism, population.draw[:size]
         self._log_weights = population.log_weights[:size, None].log_softmax(0)
-        self._last: tuple[Design, Tensor, Weakest] | None = None
+        self._evaluate = _remembering_last(self._points_and_weakest)
 
     def __call__(self, design: Design, setting: Setting) -> Reading:
         margins = self._evaluate(design)[1].index
@@ -140,14 +141,11 @@ class MarginResponse(Response):
         summed = slopes.new_zeros(2, effects.shape[2], len(steps)).index_add_(1, events, slopes)
         return summed.cpu().numpy()
 
-    def _evaluate(self, design: Design) -> tuple[Tensor, Weakest]:
-        if self._last is None or self._last[0] != design:
-            points = self._limit_state.points(self._draw, design)
-            weakest = self._limit_state.weakest(
-                points, lambda X, modes: torch.stack([self._margin(X, m) for m in modes], -1)
-            )
-            self._last = design, points, weakest
-        return self._last[1:]
+    def _points_and_weakest(self, design: Design) -> tuple[Tensor, Weakest]:
+        points = self._limit_state.points(self._draw, design)
+        return points, self._limit_state.weakest(
+            points, lambda X, modes: torch.stack([self._margin(X, m) for m in modes], -1)
+        )
 
     def _margin(self, points: Tensor, mode: int) -> Tensor:
         predictor = self._predictors[mode]
@@ -194,6 +192,12 @@ class MarginResponse(Response):
 
     def _log_densities(self, scaled: Tensor) -> Tensor:
         return self._log_weights - (scaled.square() + math.log(2 * math.pi)) / 2
+
+
+def _remembering_last(function: Callable[[Design], T]) -> Callable[[Design], T]:
+    """A descent asks for the values at a design, and then for the slopes at the same one."""
+    by_items = lru_cache(maxsize=1)(lambda items: function(dict(items)))
+    return lambda design: by_items(tuple(design.items()))
 
 
 def _independent_groups(reach: Mapping[str, Tensor]) -> list[list[str]]:

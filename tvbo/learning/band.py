@@ -19,14 +19,17 @@ def with_curve(result: Result, curve: LifeCurve, continuous: bool) -> Result:
     shares = steps.cumsum() / steps.cumsum()[-1]
     pf, resolved = result.pf * shares, result.pf * shares >= min(RESOLVED, result.pf / 1e3)
     surrogate = (curve.surrogate * steps).cumsum() / (steps.cumsum() + TINY)
-    own = np.hypot(curve.sampling, surrogate).clip(max=30) * np.sqrt(1 - shares**2)
+    # The error of the shares. That of the end, which scales them all, is in the `interval`.
+    own = np.hypot(curve.share_sampling, surrogate * np.sqrt(1 - shares**2)).clip(max=30)
+    own[-1] = 0  # but for rounding, it is so already
     lower = pf - np.hypot((result.pf - low) * shares, pf * np.expm1(-own))
     upper = pf + np.hypot((high - result.pf) * shares, pf * np.expm1(own))
     # The curve cannot fall, so its band need not. That also bounds what is too rare to resolve.
     lower = np.maximum.accumulate(np.where(resolved, lower, 0).clip(0, low))
     upper = np.minimum.accumulate(np.where(resolved & (pf > 0), upper, high)[::-1])[::-1]
     whole = (high - low) / 2 / max(result.pf, TINY**0.5)
-    shared = np.hypot(np.hypot(curve.sampling, curve.surrogate), whole)
+    sampling = np.maximum(curve.sampling, curve.share_sampling)
+    shared = np.hypot(np.hypot(sampling, curve.surrogate), whole)
     return replace(
         result,
         times=curve.times,

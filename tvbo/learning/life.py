@@ -1,5 +1,6 @@
 """The curve over the life as the surrogate has it, with the surrogate's error in each stage."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,8 @@ from torch import Tensor
 
 from tvbo.estimators.barriers import Lead, candidates
 from tvbo.estimators.block_extremes import BlockExtremes, with_process
-from tvbo.estimators.curve import STAGES, Curve, CurveSampler
+from tvbo.estimators.curve import Curve, CurveSampler
+from tvbo.estimators.curve_density import STAGES
 from tvbo.estimators.given import Conditioning
 from tvbo.estimators.integrand import Population
 from tvbo.estimators.integration import Z95
@@ -19,8 +21,10 @@ from tvbo.estimators.uncertainty import SmoothUncertainty
 from tvbo.learning.surrogates import Fitted
 from tvbo.learning.task import Task
 from tvbo.problem.evidence import Measured
+from tvbo.problem.inputs.joint import Design
 from tvbo.problem.inputs.processes import PulseProcess, RandomProcess
 from tvbo.problem.latent import LatentSpace
+from tvbo.results.result import Result
 from tvbo.tensors import TINY, normal_cdf
 
 RESOLVED = 1e-8  # the curve is right in relative terms down to this, or to a thousandth of its end
@@ -43,6 +47,7 @@ class LifeCurve:
     times: np.ndarray
     steps: np.ndarray  # the probability of failing first at each instant
     sampling: np.ndarray  # of the running sum, relative to it
+    share_sampling: np.ndarray  # of the running sum as a share of its end, relative to that
     surrogate: np.ndarray  # of each step, relative to it
     step_errors: np.ndarray  # the steps' own sampling errors
     survival: float  # the chance of the survival that is given
@@ -51,7 +56,7 @@ class LifeCurve:
     @classmethod
     def empty(cls, times: np.ndarray) -> "LifeCurve":
         zeros = np.zeros(len(times))
-        return cls(times, zeros, zeros, zeros, zeros, 1.0, False)
+        return cls(times, zeros, zeros, zeros, zeros, zeros, 1.0, False)
 
 
 class Life:
@@ -128,18 +133,38 @@ class Life:
             found = self._integrated()
         lead, times = self._sampler.lead, self._sampler.surface.latent.times
         assert times is not None
-        steps, step_errors, errors = (
-            x.cpu().numpy() for x in (found.steps, found.step_errors, found.errors)
+        steps = found.steps.cpu().numpy()
+        step_errors, errors, of_shares = (
+            Z95 * x.cpu().numpy() for x in (found.step_errors, found.errors, found.share_errors)
         )
         uncertainty = self.uncertainty(self._fitted)
         surrogate = steps * 0 if uncertainty is None else self._by_instant(self.widths(uncertainty))
         crosses = lead is not None and isinstance(lead.process, RandomProcess)
         # Where failure is rare given the other inputs, crossings hardly ever come twice.
         model = _CROSSING_ERROR * crosses * (0.5 if self._task.given else 1)
-        sampling = np.hypot(Z95 * errors / (steps.cumsum() + TINY), model)
+        sampling = np.hypot(errors / (steps.cumsum() + TINY), model)
+        shares = steps.cumsum() / (steps.sum() + TINY)
+        of_shares = np.hypot(of_shares, model * np.sqrt(1 - shares.clip(max=1) ** 2))
         return LifeCurve(
-            times, steps, sampling, surrogate, Z95 * step_errors, found.survival, crosses
+            times, steps, sampling, of_shares, surrogate, step_errors, found.survival, crosses
         )
+
+    def response(self) -> Callable[[Design], Result]:
+        """The rough curve at nearby designs, without a band. It is smooth in the design."""
+        steps_at, task = self._sampler.response(), self._task
+        times = None if task.latent.times is None else self._sampler.surface.latent.times
+
+        def curve(design: Design) -> Result:
+            totals = steps_at(design).cumsum(0).clamp(max=1).cpu().numpy()
+            return Result(
+                pf=float(totals[-1]),
+                interval=(0.0, 1.0),
+                times=times,
+                pf_curve=None if times is None else totals,
+                continuous_time=task.is_continuous,
+            )
+
+        return curve
 
     def _integrated(self) -> Curve:
         task = self._task
