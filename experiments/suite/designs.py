@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 import tvbo
 
@@ -131,6 +131,65 @@ def balls(variables: int, modes: int, seed: int = 0) -> DesignCase:
     )
 
 
+def deflections(variables: int, modes: int, seed: int = 0) -> DesignCase:
+    """Each mode is a truss's deflection: reciprocals of its areas, times load over modulus.
+
+    As for `balls`, all bounds hold a chosen design, the prices balance them, and it is convex.
+    """
+    random, load, modulus = np.random.default_rng([variables, modes, seed, 1]), 0.15, 0.05
+    best, scatter = random.uniform(5, 9, variables), np.hypot(load, modulus)
+    flexibilities = random.random((modes, variables)) ** 3
+    flexibilities *= np.exp(-BETA * scatter) / (flexibilities @ (1 / best))[:, None]
+    prices = random.uniform(0.5, 1.5, modes) @ flexibilities / best**2
+    design = {f"d{i}": (2, 10) for i in range(variables)}
+
+    def under_unit_load(values: dict[str, Any]) -> np.ndarray:
+        return flexibilities @ [1 / values[name] for name in design]
+
+    def margins(force: float, stiffness: float, **d: Any) -> dict[str, float]:
+        return {f"g{k}": 1 - x * force / stiffness for k, x in enumerate(under_unit_load(d))}
+
+    inputs = {"force": stats.lognorm(load), "stiffness": stats.lognorm(modulus)}
+    return DesignCase(
+        tvbo.Problem(margins, inputs, design=design),
+        lambda **d: float(prices @ list(d.values())),
+        float(prices @ best),
+        lambda **d: -np.log(under_unit_load(d)) / scatter,
+        {"max_pf": {f"g{k}": BOUND for k in range(modes)}},
+    )
+
+
+def powers(variables: int, modes: int, seed: int = 0) -> DesignCase:
+    """Each mode is a stress that goes as powers of lognormal sizes, whose medians are the design.
+
+    The problem is convex in their logarithms, and its optimum is chosen as for `balls`.
+    """
+    random, scatter = np.random.default_rng([variables, modes, seed, 2]), 0.05
+    best = random.uniform(5, 9, variables)
+    exponents = random.choice([0, 0, 0.5, 1, 2], (modes, variables))
+    exponents[np.arange(modes), np.arange(modes) % variables] = 1
+    spreads = scatter * np.linalg.norm(exponents, axis=1)
+    prices = random.uniform(0.5, 1.5, modes) @ exponents / best
+
+    def betas(**sizes: Any) -> np.ndarray:
+        return BETA + exponents @ np.log(list(sizes.values()) / best) / spreads
+
+    def margins(**x: Any) -> dict[str, float]:
+        stresses = np.exp(-spreads * betas(**{name: x[name] for name in inputs}))
+        return {f"g{k}": 1 - stress for k, stress in enumerate(stresses)}
+
+    inputs = {
+        f"x{i}": lambda i=i, **d: stats.lognorm(scatter, scale=d[f"d{i}"]) for i in range(variables)
+    }
+    return DesignCase(
+        tvbo.Problem(margins, inputs, design={f"d{i}": (2, 10) for i in range(variables)}),
+        lambda **d: float(prices @ list(d.values())),
+        float(prices @ best),
+        betas,
+        {"max_pf": {f"g{k}": BOUND for k in range(modes)}},
+    )
+
+
 CASES: dict[str, Callable[[], DesignCase]] = {
     **{f"section-{r}": partial(section, r) for r in ("inequality", "equality", "penalty", "mode")},
     "bars-catalogue": partial(bars, True),
@@ -139,4 +198,6 @@ CASES: dict[str, Callable[[], DesignCase]] = {
     "balls-7x8": partial(balls, 7, 8),
     "balls-10x10": partial(balls, 10, 10),
     "balls-30x10": partial(balls, 30, 10),
+    "deflections-7x5": partial(deflections, 7, 5),
+    "powers-7x5": partial(powers, 7, 5),
 }
