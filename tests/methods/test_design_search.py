@@ -101,3 +101,31 @@ def test_slopes_by_autograd_are_those_of_finite_differences():
         found = response.slopes(design, setting, steps, reach)
         expected = Response.slopes(response, design, setting, steps)
     assert (np.abs(found - expected) <= 0.02 * np.abs(expected).max(2, keepdims=True)).all()
+
+
+def test_each_of_many_events_is_followed_on_its_own_few_samples():
+    levels = np.array([2.0, 2.5, 3.0, 3.5, 4.0, 4.5])
+    names = list("ABCDEF")
+
+    def margins(shift, **x):
+        return {
+            name: level + shift - x[name.lower()] for name, level in zip(names, levels, strict=True)
+        }
+
+    problem = tvbo.Problem(
+        margins, dict.fromkeys("abcdef", stats.norm()), design={"shift": (-1, 1)}
+    )
+    study = tvbo.Study(problem, cost=lambda shift: shift, max_pf=dict.fromkeys(names, 0.1), seed=0)
+    for trial in study.ask(21):
+        study.tell(trial, margins(**trial.inputs))
+    assert not study.done
+    task, setting = study._task, Setting(np.full(6, np.log(1e-3)), np.zeros(6))
+    with torch.no_grad():
+        estimate = Estimator(task, names)(Surrogates(task)(), {"shift": 0.0})
+        response = estimate.limit_state.response(estimate.population, 3072, optimism=0.0)
+        here, there = (response({"shift": shift}, setting) for shift in (0.0, 0.3))
+        slopes = response.slopes({"shift": 0.0}, setting, {"shift": 1e-4})[1, :, 0]
+    exact = stats.norm.logsf(levels + 0.3) - stats.norm.logsf(levels)
+    np.testing.assert_allclose(there.log_pf - here.log_pf, exact, rtol=0.25)
+    # The reserve over its slope is the shift that takes a mode to the level.
+    np.testing.assert_allclose(here.reserve / slopes, levels - stats.norm.isf(1e-3), atol=0.2)

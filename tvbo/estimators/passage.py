@@ -26,9 +26,10 @@ class Passage:
 
     def add(self, population: Population, paths: int) -> None:
         """Follow up to `paths` of the population's failures, for each event."""
-        if self._first.shape[1] == self._first_mode.shape[1] == 1:
-            return  # with one instant and one mode, there is nothing to tell apart
         for event, masses in enumerate(population.log_masses.exp().T):
+            if self._first.shape[1] == 1 and len(modes := self._modes(event)) == 1:
+                self._first_mode[event, modes[0]] = 1  # there is nothing to tell apart
+                continue
             rows = (masses > 1e-12 * masses.sum()).nonzero()[:, 0]
             weights = masses[rows]
             if len(rows) > paths:
@@ -57,12 +58,16 @@ class Passage:
         cut = ((second - fourth) / (every - second).clamp(min=TINY)).clamp(2**0.5, 4)
         return ((every - second) / (cut - 1)).nan_to_num(0.0)
 
+    def _modes(self, event: int) -> list[int]:
+        terms = self._limit_state.system.terms(self._limit_state.events[event])
+        return sorted({mode for term in terms for mode in term})
+
     def _follow(self, event: int, u: Tensor, weights: Tensor) -> None:
         limit_state = self._limit_state
         system = limit_state.system
         points = limit_state.points(limit_state.latent.draw(u))
         terms = system.terms(limit_state.events[event])
-        modes = sorted({mode for term in terms for mode in term})
+        modes = self._modes(event)
         by_mode = self._index(points, modes)
         strongest = [by_mode[..., [modes.index(mode) for mode in term]].amax(2) for term in terms]
         index = torch.stack(strongest).amin(0)

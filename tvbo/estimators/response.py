@@ -17,6 +17,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from tvbo.estimators.design_sample import design_sample
 from tvbo.estimators.integrand import Population
 from tvbo.estimators.limit_state import LimitState, Weakest
 from tvbo.models.predictor import ModelPredictor
@@ -100,8 +101,8 @@ class MarginResponse(Response):
         optimism: float,
     ) -> None:
         self._limit_state, self._predictors, self._units = limit_state, predictors, units
-        self._optimism, self._draw = optimism, population.draw[:size]
-        self._log_weights = population.log_weights[:size, None].log_softmax(0)
+        self._optimism, self._sample = optimism, design_sample(limit_state, population, size)
+        self._draw, self._log_weights = self._sample.draw, self._sample.log_weights
         self._evaluate = _remembering_last(self._points_and_weakest)
 
     def __call__(self, design: Design, setting: Setting) -> Reading:
@@ -122,8 +123,9 @@ class MarginResponse(Response):
         points, weakest = self._evaluate(design)
         effects = self._effects(weakest.index, setting)
         matters = effects.abs() > _LEAST_SHARE * effects.abs().amax(1, keepdim=True)
-        rows, events = matters.any(0).nonzero().T
-        columns, modes = weakest.column[rows, events], weakest.mode[rows, events]
+        samples, events = matters.any(0).nonzero().T
+        columns, modes = weakest.column[samples, events], weakest.mode[samples, events]
+        rows = self._sample.rows_in_draw(samples, events)
         chosen = points[rows, columns]
         with torch.enable_grad():
             chosen.requires_grad_()
@@ -137,13 +139,13 @@ class MarginResponse(Response):
             shifts = self._limit_state.points(self._draw, moved)[rows, columns] - chosen.detach()
             changes = by_argument * shifts
             by_variable |= {name: changes @ reach[name].double() / steps[name] for name in group}
-        slopes = effects[:, rows, events, None] * torch.stack([by_variable[n] for n in steps], 1)
+        slopes = effects[:, samples, events, None] * torch.stack([by_variable[n] for n in steps], 1)
         summed = slopes.new_zeros(2, effects.shape[2], len(steps)).index_add_(1, events, slopes)
         return summed.cpu().numpy()
 
     def _points_and_weakest(self, design: Design) -> tuple[Tensor, Weakest]:
         points = self._limit_state.points(self._draw, design)
-        return points, self._limit_state.weakest(
+        return points, self._sample.weakest(
             points, lambda X, modes: torch.stack([self._margin(X, m) for m in modes], -1)
         )
 
@@ -159,12 +161,14 @@ class MarginResponse(Response):
         levels, least = tensor([setting.levels, setting.least_scatter], margins.device)
         ordered, order = margins.sort(0)
         # The means of these two bands of quantiles are 1.7 apart for a standard normal.
-        bands = ordered.tensor_split(8)
+        bands = margins[: self._sample.unselected].sort(0).values.tensor_split(8)
         scatter = (torch.cat(bands[5:7]).mean(0) - torch.cat(bands[1:3]).mean(0)) / 1.7
         if setting.held_scatter is not None:
             scatter = (_HELD * scatter).minimum(tensor(setting.held_scatter, margins.device))
         scatter = scatter.maximum(least).clamp(min=1e-12)
-        below = (self._log_weights.exp()[order, 0].cumsum(0) < levels.exp()).sum(0, keepdim=True)
+        below = (self._log_weights.exp().gather(0, order).cumsum(0) < levels.exp()).sum(
+            0, keepdim=True
+        )
         scaled = margins / (BLUR * scatter)
         quantile = ordered.gather(0, below.clamp(max=len(margins) - 1))[0] / (BLUR * scatter)
         for limit in _NEWTON_LIMITS:

@@ -1,0 +1,80 @@
+"""The fixed sample on which nearby designs are compared."""
+
+import torch
+from torch import Tensor
+
+from tvbo.estimators.integrand import Population
+from tvbo.estimators.limit_state import Index, LimitState, Weakest
+from tvbo.tensors import TINY, RandomStream
+
+_FEW_EVENTS = 4  # with more, most of a shared sample says nothing about any one of them
+_THINNING, _FEWEST = 4, 128  # an event's own sample is so many times smaller, down to this size
+_FAILING = 4.0  # its failures get as many samples as so many e-folds of probability beyond them
+
+
+class SharedSample:
+    """The first samples of a population, which serve all events.
+
+    Attributes:
+        draw: The samples.
+        log_weights: `samples × events`. Each event's weights sum to one.
+        unselected: How many of the first samples were not picked for their margins.
+    """
+
+    def __init__(self, limit_state: LimitState, population: Population, size: int) -> None:
+        self.limit_state, self.draw = limit_state, population.draw[:size]
+        log_weights = population.log_weights[:size, None].log_softmax(0)
+        self.log_weights = log_weights.expand(-1, len(limit_state.events))
+        self.unselected = len(log_weights)
+
+    def weakest(self, points: Tensor, index: Index) -> Weakest:
+        return self.limit_state.weakest(points, index)
+
+    def rows_in_draw(self, samples: Tensor, events: Tensor) -> Tensor:
+        return samples
+
+
+class SampleByEvent(SharedSample):
+    """Each event has a few samples of its own, on which only its modes are evaluated."""
+
+    def __init__(self, limit_state: LimitState, population: Population, size: int) -> None:
+        self.limit_state, state = limit_state, limit_state
+        self._size = max(size // _THINNING, _FEWEST)
+        self.unselected = self._size // 4
+        rows, log_weights = zip(
+            *(self._picked(population, p) for p in population.log_p.T), strict=True
+        )
+        self.draw = population.draw[torch.cat(rows)]
+        self.log_weights = torch.stack(log_weights, 1).log_softmax(0)
+        self._each = [
+            LimitState(state.latent, state.space, state.design, [event], state.system, state.index)
+            for event in state.events
+        ]
+
+    def weakest(self, points: Tensor, index: Index) -> Weakest:
+        pairs = zip(self._each, points.split(self._size), strict=True)
+        found = [vars(state.weakest(own, index)).values() for state, own in pairs]
+        return Weakest(*(torch.cat(part, 1) for part in zip(*found, strict=True)))
+
+    def rows_in_draw(self, samples: Tensor, events: Tensor) -> Tensor:
+        return events * self._size + samples
+
+    def _picked(self, population: Population, log_p: Tensor) -> tuple[Tensor, Tensor]:
+        """Rows with their log weights: the first few, and then as many for each decade of
+        probability, so that the margin's quantile is resolved at any level."""
+        order, weights = log_p.argsort(descending=True), population.log_weights.exp()
+        pf = weights @ log_p.exp() + TINY
+        levels = weights[order].cumsum(0)
+        chances = weights[order] / levels.maximum(pf) * torch.where(levels <= pf, _FAILING, 1.0)
+        chances, selected = chances / chances.sum(), self._size - self.unselected
+        first = torch.arange(self.unselected, device=order.device)
+        rows = torch.cat([first, order[RandomStream(0, order.device).resample(chances, selected)]])
+        expected = self.unselected / len(order) + selected * chances[order.argsort()]
+        return rows, population.log_weights[rows] - expected[rows].log()
+
+
+def design_sample(limit_state: LimitState, population: Population, size: int) -> SharedSample:
+    """A sample that is worth about `size` of the population's. Where instants are shortlisted,
+    each mode is evaluated only at its own already."""
+    are_many = len(limit_state.events) > _FEW_EVENTS and limit_state.shortlist is None
+    return (SampleByEvent if are_many else SharedSample)(limit_state, population, size)
