@@ -1,4 +1,8 @@
-"""Designs under a bound on the hazard, or given evidence, against quadrature."""
+"""Designs under a bound on the hazard, given evidence, or steeply discounted, against quadrature.
+
+One size resists the load at first and the other at the end, so their best balance differs from
+the one that the whole life's probability would give.
+"""
 
 import numpy as np
 import pytest
@@ -6,40 +10,67 @@ from scipy import optimize, stats
 
 import tvbo
 
-UNIT, YEARS = stats.norm(), np.arange(1, 7)
-PROBLEM = tvbo.Problem(
-    lambda size, r, s, t: size + r - s - 0.3 * t,
-    {"r": UNIT, "s": tvbo.PulseProcess(UNIT, 1)},
-    time=YEARS,
-    design={"size": (3, 10)},
-)
+UNIT, YEARS = stats.norm(), np.arange(1, 5)
 OPTIONS = {"seed": 0, "tolerance": 0.1}
 
 
-def standing(size, law=UNIT):
+def margin(early, late, r, s, t):
+    return early * (4 - t) / 3 + late * (t - 1) / 3 + r - s
+
+
+INPUTS, SIZES = {"r": UNIT, "s": tvbo.PulseProcess(UNIT, 1)}, {"early": (2, 9), "late": (2, 9)}
+PROBLEM = tvbo.Problem(margin, INPUTS, time=YEARS, design=SIZES)
+
+
+def standing(sizes, law=UNIT):
     r = np.linspace(-8, 8, 801)
-    return np.r_[1, 0.02 * law.pdf(r) @ UNIT.cdf(size + r[:, None] - 0.3 * YEARS).cumprod(1)]
+    return np.r_[1, 0.02 * law.pdf(r) @ UNIT.cdf(margin(*sizes, r[:, None], 0, YEARS)).cumprod(1)]
 
 
-def test_the_worst_year_meets_its_bound():
-    result = tvbo.optimize(PROBLEM, lambda size: size, max_hazard=1e-4, **OPTIONS)
-    left = standing(result.design["size"])
-    assert result.converged and result.active == ["hazard <= 0.0001"]
-    assert 0.75e-4 < (1 - left[1:] / left[:-1]).max() < 1.1e-4
+def least(total, slack=lambda sizes: 1.0):
+    bounds, constraint = list(SIZES.values()), {"type": "ineq", "fun": slack}
+    return optimize.minimize(total, [6, 6], bounds=bounds, constraints=constraint).fun
+
+
+def sizes_of(result):
+    assert result.converged, result.reason
+    return np.array([*result.design.values()])
+
+
+def test_the_cheapest_design_whose_worst_year_meets_its_bound():
+    def slack(sizes):
+        left = standing(sizes)
+        return np.log(1e-4 / (1 - left[1:] / left[:-1]))
+
+    result = tvbo.optimize(
+        PROBLEM, lambda early, late: 8 * early + late, max_hazard=1e-4, **OPTIONS
+    )
+    assert result.cost == pytest.approx(least(lambda sizes: sizes @ [8, 1], slack), rel=0.007)
+    assert slack(sizes_of(result)).min() > -0.1 and result.active == ["hazard <= 0.0001"]
 
 
 def test_the_cheapest_design_given_a_measurement_and_survival():
-    def total(size):
-        left = standing(size, stats.norm(-0.8, 0.2**0.5))
-        return size - 2000 * np.diff(left)[2:] @ 1.05 ** -(YEARS[2:] - 1.0) / left[2]
+    def total(sizes):
+        left = standing(sizes, stats.norm(-0.8, 0.2**0.5))
+        return sizes.sum() - 2000 * np.diff(left)[2:] @ 1.05 ** -(YEARS[2:] - 1.0) / left[2]
 
-    given = [tvbo.Survived(2), tvbo.Measured("r", -1.0, std=0.5)]
+    options = {"given": [tvbo.Survived(2), tvbo.Measured("r", -1.0, std=0.5)]} | OPTIONS
     result = tvbo.optimize(
-        PROBLEM, lambda size: size, failure_cost=2000, discount_rate=0.05, given=given, **OPTIONS
+        PROBLEM, lambda early, late: early + late, failure_cost=2000, discount_rate=0.05, **options
     )
-    best = optimize.minimize_scalar(total, bounds=(3, 10))
-    assert result.converged and total(result.design["size"]) < best.fun + 0.03
-    assert result.cost == pytest.approx(total(result.design["size"]), abs=0.03)
+    assert total(sizes_of(result)) == pytest.approx(least(total), rel=0.005)
+    assert result.cost == pytest.approx(total(sizes_of(result)), rel=0.005)
+
+
+def test_a_steep_discount_favours_the_size_that_puts_failure_off():
+    def total(sizes):
+        return sizes.sum() - 5e4 * np.diff(standing(sizes)) @ 10.0 ** -(YEARS - 1.0).clip(1)
+
+    result = tvbo.optimize(
+        PROBLEM, lambda early, late: early + late, failure_cost=5e4, discount_rate=9, **OPTIONS
+    )
+    assert total(sizes_of(result)) == pytest.approx(least(total), rel=0.005)
+    assert result.cost == pytest.approx(total(sizes_of(result)), rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -53,4 +84,4 @@ def test_the_cheapest_design_given_a_measurement_and_survival():
 )
 def test_goals_that_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
-        tvbo.Study(PROBLEM, cost=lambda size: size, **options)
+        tvbo.Study(PROBLEM, cost=lambda early: early, **options)

@@ -6,31 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from tvbo.estimators.passage import Passage
 from tvbo.learning.conclusion import Assessment, result_of
+from tvbo.learning.discounting import discount_on, discounts
 from tvbo.learning.goal import Goal
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 
 AIM = 0.98  # of a bound on a probability, so that sampling error seldom carries a design over it
-_ACTIVE = 0.85  # a bound holds a design whose probability is above this share of it
+ACTIVE = 0.85  # a bound holds a design whose probability is above this share of it
 _SLICES, _SLICE_POINTS = 6, 25  # of the landscape: as many as one figure shows well
+_MOST_POINTS = 75  # of all slices: with more of them, each is drawn smaller and needs fewer
 Landscape = Callable[[Design], tuple[float, bool]]  # the total cost, and whether it is allowed
-
-
-def discounts(goal: Goal, passage: Passage | None, times: np.ndarray | None) -> np.ndarray:
-    """What each of the goal's events is charged on average, per unit of its cost."""
-    if passage is None:
-        return np.ones(len(goal.events))
-    return passage.first_instants[: len(goal.events)].cpu().numpy() @ goal.present_values(times)
-
-
-def discount_on(result: Result, goal: Goal) -> float:
-    """The same for the system's failure, from a result's own curve."""
-    if result.pf_curve is None or not result.pf > 0:
-        return float(goal.present_values(result.times)[-1])
-    steps = np.diff(result.pf_curve, prepend=0)
-    return float(steps @ goal.present_values(result.times) / result.pf)
 
 
 def charges(goal: Goal, assessment: Assessment) -> np.ndarray:
@@ -64,7 +50,7 @@ def with_costs(
         for event, charge, p in zip(goal.events, charged, pf, strict=True)
         if charge
     }
-    is_active = holding | (pf > _ACTIVE * goal.targets)
+    is_active = holding | (pf > ACTIVE * goal.targets)
     active = goal.space.active(design) + [
         f"pf{'' if event is None else f' of {event}'} <= {goal.max_pf[event]:g}"
         for event, holds in zip(goal.events, is_active, strict=True)
@@ -103,7 +89,8 @@ def unmet_bound(goal: Goal, pf: np.ndarray, tolerance: float) -> str | None:
 
 
 def _slice(goal: Goal, design: Design, name: str, landscape: Landscape) -> dict[str, list[Any]]:
-    units = np.linspace(0, np.ones(len(design)), _SLICE_POINTS)
+    count = min(_SLICE_POINTS, _MOST_POINTS // min(len(design), _SLICES))
+    units = np.linspace(0, np.ones(len(design)), count)
     values = sorted({design[name], *(goal.design(unit)[name] for unit in units)})
     cost, allowed = zip(*(landscape({**design, name: value}) for value in values), strict=True)
     return {"values": values, "cost": list(cost), "allowed": list(allowed)}

@@ -22,6 +22,7 @@ _THIN = 1e-8  # of a range: a change over so short a distance is a step
 _NEAR = 1e-3  # of a range: a descent that stalls at a kink ends nearer to it than this
 _LEAST_KINK = 0.1  # a change of slope, as a share of the slope and in scales for each range
 _GAP = 5e-4  # of the scale: cutting planes stop when no more than this can be gained
+_ITERATIONS = 6  # of a descent, and one more for each variable
 
 
 def split_at_steps(space: DesignSpace, cost: Cost) -> tuple[DesignSpace, list[str]]:
@@ -90,7 +91,31 @@ def has_kink(space: DesignSpace, cost: Cost, design: Design) -> bool:
     return False
 
 
-def kinked_rule(space: DesignSpace, design: Design) -> str | None:
+def descend_past_kinks(
+    objective: Objective, cost: Cost, start: Design, radius: float
+) -> tuple[Design, str]:
+    """As `descend`, but a kink in the design's own `cost` does not stop it.
+
+    Also gives why it may have ended short of an optimum, or an empty text.
+    """
+    iterations = _ITERATIONS + len(start)
+    design = descend(objective, start, radius, iterations)
+    if objective.miss(start) > 1 > objective.miss(design):  # so far, cost counted for little
+        design = descend(objective, design, radius, iterations)
+    if not has_kink(objective.space, cost, design):
+        return design, objective.breakdown
+    design, is_optimal = along_kinks(objective, cost, design, radius, iterations)
+    return design, "" if is_optimal else "the cost has a kink there"
+
+
+def shortfall_of_descent(space: DesignSpace, design: Design, stall: str) -> str | None:
+    """The reason to give if the last descent has stalled, or a rule's kink may have held it."""
+    if rule := _kinked_rule(space, design):
+        stall = f"the constraint {rule!r} has a kink there; give its parts separately"
+    return f"the descent may have ended short of the optimum: {stall}" if stall else None
+
+
+def _kinked_rule(space: DesignSpace, design: Design) -> str | None:
     """The name of a rule that holds the design at a kink, if there is one."""
     active = space.active(design)
 

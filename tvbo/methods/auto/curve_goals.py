@@ -1,13 +1,14 @@
 """Designs whose goal rests on the curve: a bound on the hazard, or probabilities given evidence.
 
-The design search knows only the whole life's probability without evidence. So it gets a bound and
-a price on that, which are corrected from the curve at each design that it returns.
+The search of the whole box knows only the plain probability: that of the whole life, without the
+evidence. A bound and a price on that stand in for the goal, and lead to the right neighbourhood.
+From there the design descends on the curve itself.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,44 +16,27 @@ import numpy as np
 
 from tvbo.learning.acquiring import Acquisition
 from tvbo.learning.conclusion import conclude
-from tvbo.learning.costing import AIM, discount_on
+from tvbo.learning.costing import unmet_bound
+from tvbo.learning.estimate import FLOOR
 from tvbo.learning.goal import Goal
-from tvbo.learning.surrogates import Surrogates
-from tvbo.learning.task import Learning, Task
+from tvbo.learning.search.roughness import shortfall_of_descent
+from tvbo.learning.search.space import Pieces
+from tvbo.learning.task import Learning, Step, Task
+from tvbo.methods.auto.cost_estimator import CostEstimator
+from tvbo.methods.auto.curve_cost import CurveCost
 from tvbo.methods.auto.estimation import learn_probability
 from tvbo.methods.auto.optimization import Optimization
+from tvbo.methods.auto.polishing import least_gain
 from tvbo.problem import checks
+from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.tensors import TINY
 
 UNBOUNDED = 0.999  # stands for the system's bound where only the hazard has one
-_MOST_SEARCHES = 6
-_TELLING_MOVE = 0.4  # in a logarithm: over less, sampling error would swamp a slope
-_SLOPES = 0.3, 4.0  # the powers that are believed
-_HOLDING = 0.85  # a bound holds a design whose quantity is above this share of it
-_SAME_PRICE = 0.2  # a relative change in the price, which moves the total cost by far less
-
-
-@dataclass
-class _PowerLaw:
-    """A quantity as a power of the search's own, through their last two pairs of values."""
-
-    log_own: float = math.nan
-    log_value: float = math.nan
-    power: float = 1.0
-
-    def update(self, own: float, value: float) -> None:
-        log_own, log_value = math.log(max(own, TINY)), math.log(max(value, TINY))
-        if abs(move := log_own - self.log_own) > _TELLING_MOVE:
-            self.power = float(np.clip((log_value - self.log_value) / move, *_SLOPES))
-        self.log_own, self.log_value = log_own, log_value
-
-    def own_at(self, value: float) -> float:
-        return math.exp(min(self.log_own + (math.log(value) - self.log_value) / self.power, 0))
-
-    @property
-    def derivative(self) -> float:
-        return self.power * math.exp(np.clip(self.log_value - self.log_own, -15, 15))
+_MOST_SEARCHES, _MOST_DESCENTS = 3, 8
+_FAIR = 5.0  # a stand-in that is off by less than this factor has found the right neighbourhood
+_LARGEST_CHANGE = 1e3  # of a stand-in at a time, since a remote probability is known roughly
+_SLIGHT = 0.1  # of the tolerance: a miss in β that is about a third of it in probability
 
 
 def with_system_bound(max_pf: Any) -> Any:
@@ -78,121 +62,122 @@ def check_curve_goal(task: Task) -> None:
 
 
 def optimize_on_curve(task: Task, goal: Goal, acquisition: Acquisition | None) -> Learning:
-    limits = {"pf": goal.max_pf.get(None, 1.0), "hazard": task.max_hazard or 1.0}
-    limits = {name: limit for name, limit in limits.items() if limit < UNBOUNDED}
-    laws, loss = {name: _PowerLaw() for name in limits}, _PowerLaw()
-    # A first guess is that a quarter of the periods are as bad as the worst.
-    periods = 1 if task.latent.times is None else np.ptp(task.latent.times) / goal.period
-    bound = min(UNBOUNDED, limits.get("pf", 1), limits.get("hazard", 1) * max(periods / 4, 1))
-    factor, evaluations = 1.0, 0
-    for _ in range(_MOST_SEARCHES):
-        stand_in = goal.but(price_factor=factor)
-        stand_in.max_pf = goal.max_pf | ({None: bound} if limits else {})
-        answer = partial(_answer_so_far, task, goal, limits)
-        own = yield from _search(task, Optimization(task, stand_in, acquisition).run(), answer)
-        assert own.design is not None
-        task.design, evaluations, found = own.design, evaluations + (own.cost_evaluations or 0), own
-        if task.given:
-            costed = partial(_costed, goal, own)
-            found = costed((yield from _concluding(learn_probability(task, acquisition), costed)))
-        if math.isnan(found.pf):
-            return found
-        ratios, price = _ratios(found, goal, limits), factor
-        found = replace(_with_active(found, ratios, limits), cost_evaluations=evaluations)
-        for name, law in laws.items():
-            law.update(own.pf, ratios[name])
-        if task.given and own.cost_parts.get("failure"):
-            loss.update(own.cost_parts["failure"] / factor, found.cost_parts["failure"])
-            # A new price moves the best design, and so the derivative. This allows for that.
-            price = factor * (loss.derivative / factor) ** (1 / max(loss.power, 1))
+    optimization = _CurveOptimization(task, goal, acquisition)
+    yield from optimization.search_box()
+    return (yield from optimization.descend())
 
-        worst = max(ratios.values(), default=0.0)
-        if own.pf > bound * (1 + task.tolerance):  # no design is safe enough for the stand-in
-            if worst > 1 + task.tolerance:
-                name = max(ratios, key=ratios.__getitem__)
-                reason = f"the safest one found is {worst:.3g} times over it"
-                return replace(
-                    found, converged=False, reason=f"no design meets max_{name}: {reason}"
-                )
-        elif worst <= 1 and abs(price / factor - 1) < _SAME_PRICE:
-            is_free = not (limits and any(text.startswith("pf <=") for text in own.active))
-            if is_free or worst > 1 - 2 * task.tolerance or bound >= UNBOUNDED:
+
+class _CurveOptimization:
+    """The design that it has reached is `task.design`."""
+
+    def __init__(self, task: Task, goal: Goal, acquisition: Acquisition | None) -> None:
+        self._task, self._acquisition = task, acquisition
+        bounds = {event: p for event, p in goal.max_pf.items() if event or p != UNBOUNDED}
+        self._costs = CostEstimator(task, goal.but(max_pf=bounds))
+
+    def search_box(self) -> Generator[Step, None, None]:
+        """Search with a stand-in, and again with a better one if it turns out to be far off."""
+        task, stand_in = self._task, self._first_stand_in()
+        for _ in range(_MOST_SEARCHES):
+            search = Optimization(task, stand_in, self._acquisition)
+            plain = yield from _concluded(_without_evidence(task, search.run()), self._from_plain)
+            self._costs.evaluations += search.costs.evaluations
+            assert plain.design is not None
+            local = self._around(plain.design)
+            task.design, corrected = plain.design, _corrected(stand_in, local)
+            if corrected is None:
+                break
+            stand_in = corrected
+        # Before more runs are made, the design follows the curve as the search's runs give it.
+        task.design = self._around(local.best()).best()
+
+    def descend(self) -> Learning:
+        """Make the curve precise at the design and descend on it, until that gains nothing."""
+        task, space = self._task, self._costs.goal.space
+        slight = _SLIGHT * task.tolerance
+        tried: set[Pieces] = set()
+        excluded: set[Pieces] = set()  # entries of the catalogues that cannot meet the bounds
+        for descents_left in reversed(range(_MOST_DESCENTS)):
+            learning = learn_probability(task, self._acquisition)
+            found = yield from _concluded(learning, partial(self._costed, task.design))
+            if math.isnan(found.pf):
                 return found
-            if abs(math.log(_bound(laws) / bound)) < task.tolerance:
-                return found
-        bound, factor = _bound(laws), price
-    # Entries of a catalogue can leave a bound unused, and then the same design keeps coming back.
-    if worst <= 1 and goal.space.has_pieces:
-        return found
-    return replace(found, converged=False, reason="the design did not settle on its curve")
+            local, own = self._around(task.design, found), space.pieces_of(task.design)
+            tried.add(own)
+            in_own = local.descend(task.design)
+            if space.has_pieces and local.miss(in_own) > slight:
+                excluded.add(own)
+            better = local.best(excluded) if space.has_pieces else in_own
+            # Where no entries meet the bounds, the nearest are wanted, though they are excluded.
+            if own in excluded and local.miss(better) > local.miss(in_own):
+                better = in_own
+            is_safer = local.miss(task.design) - local.miss(better) > slight
+            is_cheaper = local.saving(better) > least_gain(task)
+            is_settled = not (is_safer or is_cheaper) and space.pieces_of(better) in tried
+            if is_settled or not descents_left:
+                break
+            task.design = better
+        return self._verdict(local, is_settled)
+
+    def _first_stand_in(self) -> Goal:
+        """A first guess is that a quarter of the periods are as bad as the worst."""
+        task, goal = self._task, self._costs.goal
+        if not task.max_hazard:
+            return goal
+        assert task.latent.times is not None
+        periods = max(np.ptp(task.latent.times) / goal.period / 4, 1)
+        bound = min(goal.max_pf.get(None, UNBOUNDED), task.max_hazard * periods)
+        return goal.but(max_pf=goal.max_pf | {None: bound})
+
+    def _around(self, design: Design, precise: Result | None = None) -> CurveCost:
+        return CurveCost(self._costs, self._costs.goal, design, precise)
+
+    def _costed(self, design: Design, found: Result) -> Result:
+        return found if math.isnan(found.pf) else self._result(self._around(design, found))
+
+    def _from_plain(self, plain: Result) -> Result:
+        """The answer so far, from that of the search."""
+        assert plain.design is not None
+        found = conclude(self._costs.surrogates(), plain.design) if self._task.given else plain
+        return self._costed(plain.design, found)
+
+    def _result(self, local: CurveCost) -> Result:
+        return replace(local.result(), cost_evaluations=self._costs.evaluations)
+
+    def _verdict(self, local: CurveCost, is_settled: bool) -> Result:
+        result, goal, tolerance = self._result(local), local.goal, self._task.tolerance
+        pf = [result.pf if event is None else result.pf_by_mode[event] for event in goal.events]
+        fault = self._costs.fault or unmet_bound(goal, np.array(pf), tolerance)
+        if not fault and (ratio := local.ratios.get("hazard", 0)) > 1 + tolerance:
+            fault = f"no design meets max_hazard: the safest one found is {ratio:.3g} times over it"
+        if not is_settled:
+            fault = "the design did not settle on its curve"
+        fault = fault or shortfall_of_descent(goal.space, local.design, local.stall)
+        if fault or not result.converged:
+            return replace(result, converged=False, reason=fault or result.reason)
+        reason = "no design that the search found can be cheaper by more than the tolerance allows"
+        return replace(result, reason=reason)
 
 
-def _bound(laws: Mapping[str, _PowerLaw]) -> float:
-    return min([UNBOUNDED, *(law.own_at(AIM) for law in laws.values())])
+def _corrected(stand_in: Goal, local: CurveCost) -> Goal | None:
+    """The stand-in that agrees with the curve at this design; None if this one nearly does."""
+    max_pf, of_bound, of_price = dict(stand_in.max_pf), 1.0, 1.0
+    if local.ratios:
+        bound, ratio = max_pf[None], max(*local.ratios.values(), TINY)
+        if max(ratio, local.plain_pf / bound) > 1 / _FAIR:  # else the bound holds in neither
+            of_bound = min(local.plain_pf / ratio, UNBOUNDED) / bound
+    if local.goal.prices(local.design)[local.goal.events.index(None)] and local.plain_pf > FLOOR:
+        of_price = local.curve.pf / local.plain_pf / stand_in.price_factor
+    if all(1 / _FAIR < factor < _FAIR for factor in (of_bound, of_price)):
+        return None
+    of_bound, of_price = np.clip([of_bound, of_price], 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+    if local.ratios:
+        max_pf[None] *= of_bound
+    return stand_in.but(max_pf=max_pf, price_factor=stand_in.price_factor * of_price)
 
 
-def _ratios(result: Result, goal: Goal, limits: Mapping[str, float]) -> dict[str, float]:
-    """Each bounded quantity, over its limit."""
-    return {
-        name: float(result.pf if name == "pf" else result.hazard(goal.period).max()) / limit
-        for name, limit in limits.items()
-    }
-
-
-def _with_active(
-    result: Result, ratios: Mapping[str, float], limits: Mapping[str, float]
-) -> Result:
-    active = [text for text in result.active if not text.startswith("pf <=")]
-    active += [f"{name} <= {limits[name]:g}" for name in limits if ratios[name] > _HOLDING]
-    return replace(result, active=active)
-
-
-def _costed(goal: Goal, own: Result, found: Result) -> Result:
-    """The search's design, with the probability that was `found` given the evidence."""
-    assert own.design is not None
-    charge = float(goal.prices(own.design).sum()) * discount_on(found, goal)
-    parts = {"design": own.cost_parts["design"]}
-    parts |= {"failure": float(charge * found.pf)} if charge else {}
-    lower, upper = (float(parts["design"] + charge * end) for end in found.interval)
-    return replace(
-        found,
-        design=own.design,
-        cost=sum(parts.values()),
-        cost_interval=(lower, upper),
-        cost_parts=parts,
-        active=own.active,
-        converged=own.converged and found.converged,
-        reason=own.reason if found.converged else found.reason,
-    )
-
-
-def _answer_so_far(task: Task, goal: Goal, limits: Mapping[str, float], own: Result) -> Result:
-    assert own.design is not None
-    found = _costed(goal, own, conclude(Surrogates(task)(), own.design)) if task.given else own
-    return (
-        found if math.isnan(found.pf) else _with_active(found, _ratios(found, goal, limits), limits)
-    )
-
-
-def _search(task: Task, search: Learning, answer: Callable[[Result], Result]) -> Learning:
-    """Take the search through its steps with the evidence hidden from it."""
-
-    def finished(conclusion: Callable[[], Result]) -> Result:
-        with _no_evidence(task):
-            own = conclusion()
-        return answer(own)
-
-    while True:
-        try:
-            with _no_evidence(task):
-                step = next(search)
-        except StopIteration as end:
-            return end.value
-        yield replace(step, conclude=step.conclude and partial(finished, step.conclude))
-
-
-def _concluding(learning: Learning, finish: Callable[[Result], Result]) -> Learning:
-    """The same steps, with each one's answer passed through `finish`."""
+def _concluded(learning: Learning, finish: Callable[[Result], Result]) -> Learning:
+    """The same steps, with the answer that each would give passed through `finish`."""
     while True:
         try:
             step = next(learning)
@@ -203,8 +188,19 @@ def _concluding(learning: Learning, finish: Callable[[Result], Result]) -> Learn
         )
 
 
+def _without_evidence(task: Task, learning: Learning) -> Learning:
+    """The same steps, with what is given hidden from them and from their answers."""
+    while True:
+        try:
+            with _hidden_evidence(task):
+                step = next(learning)
+        except StopIteration as end:
+            return end.value
+        yield replace(step, conclude=step.conclude and _hidden_evidence(task)(step.conclude))
+
+
 @contextmanager
-def _no_evidence(task: Task) -> Iterator[None]:
+def _hidden_evidence(task: Task) -> Iterator[None]:
     given, task.given = task.given, ()
     try:
         yield

@@ -17,16 +17,16 @@ from scipy import special
 from torch import Tensor
 
 from tvbo.estimators.integration import Z95
-from tvbo.estimators.passage import Passage
 from tvbo.estimators.response import BLUR, Setting
 from tvbo.estimators.sampler import NEGLIGIBLE
 from tvbo.estimators.surrogate_margins import SurrogateMargins
-from tvbo.learning.costing import AIM, Landscape, discounts
+from tvbo.learning.costing import AIM, Landscape
+from tvbo.learning.discounting import discounts_near
 from tvbo.learning.estimate import Estimate
 from tvbo.learning.goal import Goal
-from tvbo.learning.search.descent import Objective, descend, penalty
+from tvbo.learning.search.descent import Objective, penalty
 from tvbo.learning.search.pieces import best_pieces
-from tvbo.learning.search.roughness import along_kinks, has_kink
+from tvbo.learning.search.roughness import descend_past_kinks
 from tvbo.learning.search.space import Pieces, Steps
 from tvbo.problem.inputs.joint import Design
 from tvbo.tensors import TINY, tensor
@@ -40,7 +40,6 @@ _LARGEST_OFFSET = 2.0  # in log pf: a sample that is further from the estimate h
 _SAMPLES, _PATHS = 1024, 64  # for the probabilities and for the discounts, at the least effort
 _LANDSCAPE_SAMPLES = 3072  # shared among the events and the variables
 _PRECISION = 2e-4  # of a descent at the least effort, as a share of the scale
-_ITERATIONS = 6  # of a descent, and one more for each variable
 # An edge without scatter is smoothed over a distance that costs this share of the scale.
 _EDGE = 1e-4
 
@@ -62,29 +61,22 @@ class LocalCost:
         effort: int,
         tally: Callable[[], None],
         reach: Mapping[str, Tensor] | None = None,
+        on_curve: bool = False,
     ) -> None:
-        """`tally` is called at each evaluation. `reach` is as for `Response.slopes`."""
+        """`tally` is called at each evaluation. `reach` is as for `Response.slopes`. If `on_curve`,
+        the system's failure is discounted on the curve over the life."""
         self.goal, self.estimate, self.design = goal, estimate, estimate.design
         self._tally, self._reach, self._events = tally, reach, slice(len(goal.events))
         self._bounded, self.stall = goal.targets < 1, ""
         self.noise = NOISE * max(1, len(goal.events) / _FEW_EVENTS) ** 0.5
         self._precision = _PRECISION / effort**2
-        limit_state, passage = estimate.limit_state, None
-        times = estimate.sampler.latent.times
-        if (
-            isinstance(limit_state, SurrogateMargins)
-            and times is not None
-            and goal.prices(self.design).any()
-        ):
-            passage = Passage(limit_state.plug_in, limit_state.rough_index, estimate.sampler.stream)
-            passage.add(estimate.population, _PATHS * effort)
-        self.discounts = discounts(goal, passage, times)
+        self._discounts = discounts_near(goal, estimate, _PATHS * effort, on_curve)
         self._setting = Setting(np.full(len(estimate.pf), np.log(0.5)), np.zeros(len(estimate.pf)))
         self.use_samples(_SAMPLES * effort)
         self.is_sharp = np.zeros(len(goal.events), bool)
         self._last_slopes = np.zeros(0)  # kept, because the first ones serve twice
         self.anchor(estimate.pf)
-        self.scale = goal.scale(self.design, self._charges(self.design) @ np.exp(self.log_pf_here))
+        self.scale = goal.scale(self.design, self.charges(self.design) @ np.exp(self.log_pf_here))
         self._smooth_sharp_edges()
 
     def use_samples(self, size: int) -> None:
@@ -150,7 +142,7 @@ class LocalCost:
 
     def scales(self, pf: Tensor, upper: Tensor) -> Tensor:
         """What each event's error is measured against: infinite where it bears on nothing."""
-        charges = tensor(self._charges(self.design), pf.device)
+        charges = tensor(self.charges(self.design), pf.device)
         targets, pf = tensor(self.goal.targets, pf.device), pf[self._events]
         by_cost = (charges @ pf).clamp(_MINOR * self.scale, _MAJOR * self.scale) / charges
         near = _IN_DOUBT ** ((self.noise / NOISE) ** 2)
@@ -171,15 +163,8 @@ class LocalCost:
 
     def descend(self, start: Design, radius: float, optimism: float = 0.0) -> Design:
         """The best design within `radius` of `start`, as a share of each variable's range."""
-        objective, iterations = self._objective(optimism), _ITERATIONS + len(start)
-        design = descend(objective, start, radius, iterations)
-        if objective.miss(start) > 1 > objective.miss(design):  # so far, cost counted for little
-            design = descend(objective, design, radius, iterations)
-        self.stall = objective.breakdown
         cost = partial(self._own_cost, optimism=optimism)
-        if has_kink(self.goal.space, cost, design):
-            design, is_optimal = along_kinks(objective, cost, design, radius, iterations)
-            self.stall = "" if is_optimal else "the cost has a kink there"
+        design, self.stall = descend_past_kinks(self._objective(optimism), cost, start, radius)
         return design
 
     def search(
@@ -191,8 +176,9 @@ class LocalCost:
             self._objective(optimism), self.design, settle, tries, self.noise, excluded
         )
 
-    def _charges(self, design: Design) -> np.ndarray:
-        return self.goal.prices(design) * self.discounts
+    def charges(self, design: Design) -> np.ndarray:
+        """Each event's cost per unit of probability."""
+        return self.goal.prices(design) * self._discounts(design)
 
     def _own_cost(self, design: Design, optimism: float) -> float:
         return self.goal.cost(design, optimism) / self.scale
@@ -207,7 +193,7 @@ class LocalCost:
         space = self.goal.space
 
         def costs(log_pf: np.ndarray, design: Design) -> np.ndarray:
-            failure = self._charges(design) @ np.exp(log_pf)
+            failure = self.charges(design) @ np.exp(log_pf)
             return np.array([self._own_cost(design, optimism), failure / self.scale])
 
         def evaluate(design: Design) -> np.ndarray:
@@ -219,7 +205,7 @@ class LocalCost:
             log_pf, _ = self._read(design, optimism)
             of_log_pf, of_reserve = self._last_slopes = self._slopes(design, steps, optimism)
             slopes = space.slopes(partial(costs, log_pf), design, steps)
-            slopes[1] += self._charges(design) * np.exp(log_pf) @ of_log_pf / self.scale
+            slopes[1] += self.charges(design) * np.exp(log_pf) @ of_log_pf / self.scale
             of_excess = -of_reserve / self._here.scatter[self._events, None]
             return np.r_[slopes, of_excess[self._bounded]]
 

@@ -11,7 +11,7 @@ from tvbo.learning.conclusion import Assessment, assess
 from tvbo.learning.costing import costed_result, unmet_bound
 from tvbo.learning.estimate import Estimator
 from tvbo.learning.search.descent import SLIGHT, penalty
-from tvbo.learning.search.roughness import kinked_rule
+from tvbo.learning.search.roughness import shortfall_of_descent
 from tvbo.learning.task import Task
 from tvbo.methods.auto.local_cost import NOISE, LocalCost
 from tvbo.problem import Problem
@@ -27,6 +27,7 @@ _RADIUS = 0.05  # of a range
 # most for one that bears on nothing and is under a tenth of the likeliest.
 _TIGHTEST, _LOOSEST = 0.3, 20.0
 _FEW_EVENTS = 2  # so few are integrated together
+_SHARE_IF_MANY = 0.5  # of the tolerance: sampling may take so much where there are more
 _NEAR_BOUND = 0.3  # of its bound: a rough probability above this may truly be at it
 _WITH_CRASHES = 1.5  # tolerances that an interval may span where runs keep failing
 
@@ -60,9 +61,7 @@ class Polished:
         if fault:
             return fault
         stall = local.stall or ("" if self.is_settled else "each new one still gains")
-        if rule := kinked_rule(local.goal.space, local.design):
-            stall = f"the constraint {rule!r} has a kink there; give its parts separately"
-        return f"the descent may have ended short of the optimum: {stall}" if stall else None
+        return shortfall_of_descent(local.goal.space, local.design, stall)
 
 
 def polish(task: Task, design: Design, local_cost: Callable[[Design], LocalCost]) -> Polished:
@@ -114,9 +113,11 @@ class _PreciseIntegrals:
             i for i, bound in enumerate(targets) if slack[i] <= 1 or pf[i] > _NEAR_BOUND * bound
         ]
         slack[rows] = slack[rows].clamp(max=1)
-        self._precision = slack * task.sampling_tolerance
+        are_many = len(rows) > _FEW_EVENTS and isinstance(task.problem, Problem)
+        usual = max(task.sampling_tolerance, _SHARE_IF_MANY * task.tolerance if are_many else 0)
+        self._precision = slack * usual
         self._apart: dict[int, Assessment] = {}
-        for row in rows if len(rows) > _FEW_EVENTS and isinstance(task.problem, Problem) else ():
+        for row in rows if are_many else ():
             estimator = estimators.setdefault(row, Estimator(task, [estimate.events[row]]))
             own = estimator(estimate.fitted, estimate.design)
             self._apart[row] = assess(own, float(self._precision[row]))

@@ -7,10 +7,10 @@ import numpy as np
 from tvbo.learning.search.descent import repaired
 from tvbo.learning.search.space import Pieces
 from tvbo.learning.task import Task
+from tvbo.methods.auto.incumbent import WIDEST_STEP
 from tvbo.methods.auto.local_cost import LocalCost
 from tvbo.problem.inputs.joint import Design
 
-WIDEST_STEP = 0.25  # of a variable's range: further off, the samples miss the failures
 _SAMPLES, _FEW_VARIABLES = 32, 4  # so many designs for each of few variables
 _REPAIRS = 16  # designs at least, moved onto the constraints if too few meet them
 _STARTS, _START_SPACING = 3, 0.2  # of descents; they differ by this share of a range
