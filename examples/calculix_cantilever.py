@@ -4,48 +4,15 @@ This needs the `ccx` program (the Debian package is calculix-ccx). Beam theory s
 problem exactly, so the estimate is printed beside the true probability.
 """
 
+from pathlib import Path
+
 import numpy as np
 from scipy import stats
 
 import tvbo
 
 LENGTH, WIDTH, HEIGHT, ALLOWED_SAG = 2.0, 0.05, 0.04, 0.015
-
-# Four quadratic beam elements. CalculiX reads only 20 characters of a number, hence the formats.
-DECK = """\
-*NODE, NSET=NODES
-1, 0.00, 0, 0
-2, 0.25, 0, 0
-3, 0.50, 0, 0
-4, 0.75, 0, 0
-5, 1.00, 0, 0
-6, 1.25, 0, 0
-7, 1.50, 0, 0
-8, 1.75, 0, 0
-9, 2.00, 0, 0
-*NSET, NSET=TIP
-9
-*ELEMENT, TYPE=B32R, ELSET=BEAM
-1, 1, 2, 3
-2, 3, 4, 5
-3, 5, 6, 7
-4, 7, 8, 9
-*MATERIAL, NAME=STEEL
-*ELASTIC
-{modulus:.12e}, 0.0
-*BEAM SECTION, ELSET=BEAM, MATERIAL=STEEL, SECTION=RECT
-{width:.12e}, {height:.12e}
-0, 1, 0
-*BOUNDARY
-1, 1, 6
-*STEP
-*STATIC
-*CLOAD
-9, 3, {load:.12e}
-*NODE PRINT, NSET=TIP
-U
-*END STEP
-"""
+DECK = Path(__file__).parent / "cantilever" / "beam.tpl"
 
 
 def read_margin(folder):

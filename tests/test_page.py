@@ -47,11 +47,6 @@ onload = () => document.querySelector("pre").textContent = JSON.stringify(Object
 </script>"""
 
 
-def with_basis(study):
-    result = study.result()
-    return replace(result, basis=basis_of(study._task, result.design))
-
-
 def basis(problem, **options):
     return basis_of(tvbo.Study(problem, **options)._task)
 
@@ -67,7 +62,7 @@ def over_time():
             study.tell(trial, error=MARKUP + "\x1b\ud800")
         else:
             study.tell(trial, {MARKUP: margin})
-    return with_basis(study)
+    return study.result()
 
 
 def huge():
@@ -288,6 +283,16 @@ def test_the_basis_has_what_was_given_and_asked():
         {"max_hazard": 1e-3, "period": 1},
         {"d": "one of 1, 2"},
     )
+
+
+def test_a_store_has_the_inputs_before_and_after_its_answer(tmp_path):
+    problem, store = tvbo.Problem(lambda a: 3 - a, {"a": stats.norm()}), tmp_path / "s.db"
+    study = tvbo.Study(problem, store=store, seed=0)
+    (trial,) = study.ask()
+    assert stored_result(Store(store)).basis["inputs"]["a"]["law"] == "normal"
+    study.tell(trial, problem.model(**trial.inputs))
+    result = tvbo.failure_probability(problem, store=store)
+    assert stored_result(Store(store)).to_dict() == result.to_dict()
 
 
 def test_verdicts():

@@ -61,7 +61,7 @@ def test_the_calculix_example_goes_from_deck_to_report(solve, tmp_path):
     log_median = math.log(4 * 2**3) + powers @ (np.log(means) - variances / 2)
     theory = stats.norm.sf(math.log(0.015), log_median, math.sqrt(powers**2 @ variances))
     assert result["pf"] == pytest.approx(theory, rel=0.05)
-    assert "deflection" in (tmp_path / "beam.html").read_text("utf-8")
+    assert "0.015 - sag" in (tmp_path / "beam.html").read_text("utf-8")
 
 
 def test_init_writes_a_study_that_check_can_run(cli, tmp_path):
@@ -109,7 +109,7 @@ def test_running_again_resumes_but_never_from_other_margins(cli, solve, study, t
         path.write_text(text)
 
     assert cli("report", study.with_suffix(".db"))[0] == 0
-    assert "yield" in study.with_suffix(".html").read_text("utf-8")
+    assert "fy - stress" in study.with_suffix(".html").read_text("utf-8")
 
 
 def test_a_broken_study_can_be_mended(cli, study, write):
@@ -185,6 +185,17 @@ def test_tell_takes_all_of_a_table_or_nothing(cli, study, write):
     assert tell(good, two, three + "cracked")[:2] == (0, [1, 3])
     assert "told already" in tell(one[:-1] + "15.5,")[2]
     assert cli("ask", study)[1].splitlines() == [header, two]
+
+
+def test_each_run_gets_a_fresh_seed(cli, study, write):
+    write("STRESS {double} {dice:.0f}", "job.tpl")
+    write(STUDY.replace("[inputs]", '[inputs]\ndice = { distribution = "seed" }'))
+    write(study.read_text().replace('"STRESS"', '"STRESS", skip = 1'))
+    assert cli("check", study)[0] == 0
+    assert cli("run", study, "--max-calls", 3)[0] == 1
+    runs = Store(study.with_suffix(".db")).runs()
+    assert len({run.inputs["dice"] for run in runs}) == 3
+    assert all(run.outputs == {"yield": run.inputs["fy"] - run.inputs["dice"]} for run in runs)
 
 
 def test_a_design_meets_its_bound(solve, write):

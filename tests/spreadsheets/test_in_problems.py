@@ -65,10 +65,11 @@ def test_an_export_reads_back_exactly(tmp_path):
 
 def test_outputs_take_the_names_that_the_model_gives_them(file, tmp_path):
     problem, store = tvbo.Problem(None, {"a": stats.norm()}), tmp_path / "s.db"
-    study = tvbo.Study(problem, store=store, seed=0)
+    data = file("a,SHEAR [kN]\n1,2\n2,1")
+    study = tvbo.Study(problem, store=store, data=data, seed=0)
     study.tell(study.ask()[0], {"shear": 3.0})
-    study = tvbo.Study(problem, store=store, data=file("a,SHEAR [kN]\n1,2\n2,1"))
-    assert study.result().runs["shear"].tolist() == [3, 2, 1]
+    for each in (study, tvbo.Study(problem, store=store, data=data)):
+        assert each.result().runs["shear"].tolist() == [3, 2, 1]
     with pytest.raises(ValueError, match=r"row 3, column C \('shear'\): '#REF!'"):
         tvbo.Study(problem, store=store, data=file("job,a,Shear\n1,1,2\n2,2,#REF!"))
 

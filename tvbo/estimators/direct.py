@@ -1,6 +1,7 @@
 """The estimators on a cheap model itself."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,12 +19,18 @@ from tvbo.estimators.sampler import NEGLIGIBLE, Sampler
 from tvbo.problem import Problem, SpectralProblem, checks
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.base import BaseProblem
+from tvbo.problem.histories import HistoryColumns
 from tvbo.problem.inputs.joint import Design
+from tvbo.problem.inputs.seed import fresh_seeds
 from tvbo.problem.latent import LatentSpace
+from tvbo.problem.modes import Modes
 from tvbo.problem.outputs import evaluate
 from tvbo.tensors import TINY, RandomStream, choose_device, tensor
 
 Device = str | torch.device | None
+
+# A few runs show how large the model's arrays are. Later calls return about so many numbers.
+_FIRST_RUNS, _MOST_OUTPUTS = 16, 2**23
 
 
 @dataclass(frozen=True)
@@ -102,6 +109,10 @@ def first_passage(
     """
     if isinstance(problem, Problem) and problem.time is None:
         raise ValueError("first_passage needs a problem with time=. Use rare_event.")
+    if isinstance(problem, Problem) and problem.joint_inputs.seeds:
+        raise ValueError("first_passage runs each path twice, so it takes no Seed. Use rare_event.")
+    if isinstance(problem, Problem) and problem.history and until is not None:
+        raise ValueError("With history=True a run is the whole life. Shorten time=, not until=.")
     most = checks.whole(max_samples, "max_samples")
     limit_state, sampler = _prepare(problem, at, mode, until, tolerance, seed, device)
     passage = Passage(limit_state, limit_state.index, sampler.stream)
@@ -187,11 +198,12 @@ def _limit_state(
     """A few pilot runs tell the modes' names and the size of their margins."""
     space = ArgumentSpace(problem.arguments, latent, [design])
     pilot = space.points(latent.values(latent.draw(stream.normal(16, latent.dim)), design))
-    typical = _run(problem, pilot[:, -1])
+    run = partial(_margins, problem, [] if mode is None else [mode], stream)
+    typical = run(pilot if problem.history else pilot[:, -1])
     modes, units = list(typical), [y.abs().median().clamp(min=TINY) for y in typical.values()]
 
     def index(points: Tensor, chosen: Sequence[int]) -> Tensor:
-        margins = _run(problem, points)
+        margins = run(points)
         return sharp(torch.stack([margins[modes[i]] / units[i] for i in chosen], -1))
 
     event = None if mode is None else checks.one_of(mode, modes, "mode")
@@ -200,13 +212,39 @@ def _limit_state(
 
 
 def _run(problem: BaseProblem, points: Tensor) -> dict[str, Tensor]:
-    outputs = evaluate(problem, points.flatten(end_dim=-2).cpu().numpy())
+    outputs = _outputs(problem, points.flatten(end_dim=-2).cpu().numpy())
     problem.modelled_outputs(list(outputs))
+    return {name: tensor(y, points.device).view(points.shape[:-1]) for name, y in outputs.items()}
+
+
+def _margins(
+    problem: Problem, named: Sequence[str], stream: RandomStream, points: Tensor
+) -> dict[str, Tensor]:
+    """By mode, at `... × arguments` points. With a history, those hold every instant."""
+    columns, found = problem.columns, defaultdict(list)
+    runs = columns.whole(points) if isinstance(columns, HistoryColumns) else points
+    table = runs.flatten(end_dim=-2).cpu().numpy().copy()
+    for name in problem.joint_inputs.seeds:
+        table[:, columns.names.index(name)] = fresh_seeds(stream.numpy, len(table))
+    start, size = 0, _FIRST_RUNS
+    while start < len(table):
+        outputs = _outputs(problem, table[start : start + size])
+        modes = Modes(problem, {name: y.shape[1:] for name, y in outputs.items()}, named)
+        least = {name: pool.margins.min(1) for name, pool in modes.pools(outputs).items()}
+        for mode, margins in (modes.margins(outputs) | least).items():
+            found[mode].append(margins)
+        start, size = start + size, _MOST_OUTPUTS // sum(y[0].size for y in outputs.values()) + 1
+    shape = points.shape[:-1]
+    return {mode: tensor(np.concatenate(y), points.device).view(shape) for mode, y in found.items()}
+
+
+def _outputs(problem: BaseProblem, points: np.ndarray) -> dict[str, np.ndarray]:
+    outputs = evaluate(problem, points)
     for name, column in outputs.items():
         if np.isnan(column).any():
             raise ValueError(f"The model returned NaN for {name!r}, so no sample can be classed.")
     problem.check_values({name: float(column.min()) for name, column in outputs.items()})
-    return {name: tensor(y, points.device).view(points.shape[:-1]) for name, y in outputs.items()}
+    return outputs
 
 
 def _settle(sampler: Sampler, integrand: Integrand) -> Population:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tvbo.problem.modes import Pool
 from tvbo.tensors import View
 
 Note = Mapping[str, Any]
@@ -18,13 +19,15 @@ _NEIGHBOURS = 4
 @dataclass(frozen=True)
 class Observations:
     points: Tensor  # runs × arguments, of the runs that gave a value, in the order they finished
-    outputs: Mapping[str, Tensor]  # one column per output that needs a surrogate
+    outputs: Mapping[str, Tensor]  # one column per output that needs a surrogate, or a history
     notes: Sequence[Note]  # one per point
     failed: Tensor  # the points of runs that gave none
     pending: Tensor  # the points of runs in flight
     asked: Sequence[Note]  # the notes of all that this study asked for, run or known already
     view: View  # where distances between points are measured
     errors_are_failures: bool = False
+    # The entries of each output that is the least of many.
+    pools: Mapping[str, Pool] = field(default_factory=dict)
     # The outputs that a cost names. They are NaN where a run that failed counts as a failure.
     cost_outputs: Mapping[str, Tensor] = field(default_factory=dict)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
-from botorch.models.model import Model
 from torch import Tensor
 
 from tvbo.estimators.integrand import Event
@@ -15,10 +14,11 @@ from tvbo.estimators.sampler import Sampler
 from tvbo.estimators.surrogate import SurrogateLimitState
 from tvbo.estimators.surrogate_margins import SurrogateMargins
 from tvbo.estimators.surrogate_moments import SurrogateMoments
-from tvbo.learning.fitters import EnsembleFitter, ModelFitter, on_varying, takes_physical_units
+from tvbo.learning.fitters import EnsembleFitter, ModelFitter
 from tvbo.learning.observations import Observations
+from tvbo.learning.pools import PoolFitter
 from tvbo.learning.task import Task
-from tvbo.models.predictor import IndependentOutputs, InputMapped, ModelPredictor
+from tvbo.models.predictor import ModelPredictor
 from tvbo.problem import Extreme, Problem, SpectralProblem
 from tvbo.problem.inputs.joint import Design
 from tvbo.tensors import TINY
@@ -81,41 +81,51 @@ class Surrogates:
         fitter = partial(ModelFitter, kernel=kernel or "", physical=physical)
         new = partial(fitter if kernel or task.surrogate else EnsembleFitter, task)
         self._fitters: dict[str, Callable[[Tensor, Tensor], ModelPredictor]] = defaultdict(new)
-        self._task = task
+        self._pool_fitters: dict[str, PoolFitter] = defaultdict(partial(PoolFitter, task))
+        self._task, self._shares_kernels = task, not (kernel or task.surrogate)
         self._last: Fitted | None = None
 
     def __call__(self) -> Fitted:
         task, observed = self._task, self._task.observed
         if self._last is None or self._last.runs != len(observed):
-            task.predictors = predictors = self.fit(observed)
-            units = torch.stack(list(observed.outputs.values())).abs().mean(1).clamp(min=TINY)
-            self._last = Fitted(task, predictors, units, len(observed), self._in_logs(observed))
+            task.predictors = self.fit(observed)
+            self._last = _fitted(task, task.predictors)
         return self._last
 
     def fit(self, observed: Observations) -> dict[str, ModelPredictor]:
-        logs = self._in_logs(observed)
-        return {
-            name: self._fitters[name](observed.points, y.log() if name in logs else y)
-            for name, y in observed.outputs.items()
-        }
-
-    def _in_logs(self, observed: Observations) -> frozenset[str]:
-        """Spectral moments span orders of magnitude, and must stay positive."""
-        problem = self._task.problem
-        if isinstance(problem, Problem):
-            return frozenset()
-        means = {c.mean for c in problem.constraints.values() if isinstance(c, Extreme)}
-        return frozenset(n for n, y in observed.outputs.items() if n not in means and (y > 0).all())
+        logs, predictors = _in_logs(self._task, observed), {}
+        for name, y in observed.outputs.items():
+            if name in observed.pools and self._shares_kernels:
+                entries = torch.as_tensor(observed.pools[name].margins, device=y.device)
+                predictors[name] = self._pool_fitters[name](observed.points, entries)
+            else:
+                values = y.log() if name in logs else y
+                predictors[name] = self._fitters[name](observed.points, values)
+        return predictors
 
 
-def public_model(task: Task, observed: Observations, latest: Mapping[str, ModelPredictor]) -> Model:
-    """The surrogate of the varying arguments: the `latest`, unless that lacks some runs."""
-    if not len(observed):
-        raise ValueError("There is no surrogate yet, because no run has given a value.")
-    if {predictor.runs for predictor in latest.values()} != {len(observed)}:
-        latest = Surrogates(task).fit(observed)
-    models = [
-        p.model if takes_physical_units(p) else InputMapped(p.model, on_varying(task.space, p.view))
-        for p in latest.values()
-    ]
-    return models[0] if len(models) == 1 else IndependentOutputs(*models)
+def latest_fit(task: Task) -> Fitted:
+    """The method's own last fit, unless that lacks some runs."""
+    return _fitted(task, up_to_date(task, task.observed, task.predictors))
+
+
+def up_to_date(
+    task: Task, observed: Observations, latest: Mapping[str, ModelPredictor]
+) -> Mapping[str, ModelPredictor]:
+    """The `latest` predictors, or new ones if those lack some runs."""
+    is_current = {predictor.runs for predictor in latest.values()} == {len(observed)}
+    return latest if is_current else Surrogates(task).fit(observed)
+
+
+def _fitted(task: Task, predictors: Mapping[str, ModelPredictor]) -> Fitted:
+    observed = task.observed
+    units = torch.stack(list(observed.outputs.values())).abs().mean(1).clamp(min=TINY)
+    return Fitted(task, predictors, units, len(observed), _in_logs(task, observed))
+
+
+def _in_logs(task: Task, observed: Observations) -> frozenset[str]:
+    """Spectral moments span orders of magnitude, and must stay positive."""
+    if isinstance(task.problem, Problem):
+        return frozenset()
+    means = {c.mean for c in task.problem.constraints.values() if isinstance(c, Extreme)}
+    return frozenset(n for n, y in observed.outputs.items() if n not in means and (y > 0).all())

@@ -129,6 +129,8 @@ class Method(ABC):
     solves: ClassVar[tuple[type, ...]] = (Problem,)
     optimizes: ClassVar[bool] = False
     uses_curve: ClassVar[bool] = False  # whether it takes given= and max_hazard=
+    # Whether it learns many modes together, and takes a history or a seed.
+    takes_any_simulator: ClassVar[bool] = False
     default_budget: ClassVar[int] = 1000
 
     @abstractmethod
@@ -141,6 +143,10 @@ class Method(ABC):
             raise ValueError(f'The method "{self.name}" does not take a {kind}. Use "auto".')
         if task.goal is not None and not self.optimizes:
             raise ValueError(f'The method "{self.name}" does not optimize designs. Use "auto".')
+        if not (task.problem.is_quasi_static or self.takes_any_simulator):
+            raise ValueError(
+                f'The method "{self.name}" takes no history=True and no Seed. Use "auto".'
+            )
         if (task.given or task.max_hazard) and not self.uses_curve:
             raise ValueError(
                 f'The method "{self.name}" takes no given= or max_hazard=. Use "auto".'

@@ -7,6 +7,7 @@ from tvbo.problem.inputs.discrete import Choice
 from tvbo.problem.inputs.distributions import gumbel, lognormal, normal, weibull
 from tvbo.problem.inputs.fields import RandomField
 from tvbo.problem.inputs.processes import Accumulated, PulseProcess, RandomProcess
+from tvbo.problem.inputs.seed import Seed
 from tvbo.problem.problem import Problem
 from tvbo.problem.spectral import SpectralProblem
 
@@ -22,6 +23,7 @@ __all__ = [
     "PulseProcess",
     "RandomField",
     "RandomProcess",
+    "Seed",
     "SpectralProblem",
     "Survived",
     "gumbel",

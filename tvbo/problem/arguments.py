@@ -32,6 +32,8 @@ class ArgumentSpace:
         self.names = latent.inputs.columns(names)
         self.low, self.high = self._range(latent, designs)
         self._varies = self.high > self.low
+        seeds = [name in latent.inputs.seeds for name in self.names]
+        self._is_seed = torch.as_tensor(seeds, dtype=torch.bool, device=latent.device)
         varying: list[int] = self._varies.nonzero()[:, 0].tolist()
         self.varying = varying or [0]  # a model needs an input
         self._kept = torch.as_tensor(self.varying, device=latent.device)
@@ -102,8 +104,13 @@ class ArgumentSpace:
         views: list[View] = [self.scores, self.physical] if bend > 1e-3 else [self.scores]
         return views + [partial(projected, self.scores, each) for each in self._projections]
 
+    def without_seeds(self, points: Tensor) -> Tensor:
+        """The points with every seed at the one value that this space has for it."""
+        return torch.where(self._is_seed, self.low, points)
+
     def holds(self, points: Tensor) -> Tensor:
         """Which points bear on this space: runs at another value of a constant do not."""
+        points = self.without_seeds(points)
         same = torch.isclose(points, self.low, rtol=1e-9, atol=0) | self._varies
         return same.all(-1) & (self.scores(points).abs() < 1.9 * REACH).all(-1)
 

@@ -22,6 +22,8 @@ class BaseProblem(ABC):
     """Attributes: `model`, `inputs`, `design` and `vectorized` as given, and `arguments`, the
     names that the model is called with."""
 
+    history = False  # whether one run is the whole life
+
     def __init__(
         self,
         model: Callable[..., Any] | None,
@@ -47,6 +49,11 @@ class BaseProblem(ABC):
         """The numbers of a point, and their translation to the model's arguments."""
         return self._columns
 
+    @property
+    def is_quasi_static(self) -> bool:
+        """Whether the arguments at one instant decide the outputs, with no past and no seed."""
+        return not (self.history or self.joint_inputs.seeds)
+
     @abstractmethod
     def latent_space(
         self, device: torch.device, tolerance: float, refinement: int = 0
@@ -61,7 +68,7 @@ class BaseProblem(ABC):
     def _setting(self) -> dict[str, Any]:
         """The part of the description that is this kind of problem's own."""
 
-    def check_values(self, outputs: Mapping[str, float]) -> None:  # noqa: B027
+    def check_values(self, outputs: Mapping[str, Any]) -> None:  # noqa: B027
         """Raise if a finite output is impossible."""
 
     def _bind(self, columns: Iterable[str], used_elsewhere: Iterable[str] = ()) -> None:
@@ -132,6 +139,7 @@ class BaseProblem(ABC):
             "correlation": {repr(pair): value for pair, value in self.correlation.items()},
             "design": {name: list(pair) for name, pair in joint.bounds.items()},
             **({"labels": self.columns.labels} if self.columns.labels else {}),
+            **({"seeds": joint.seeds} if joint.seeds else {}),
             **self._setting(),
         }
 

@@ -26,6 +26,7 @@ class Columns:
         names: Those of a point's numbers.
         labels: Those of each `Choice` among them.
         fields: The names of each field's terms.
+        paths: With `history=True`, the names of each changing argument's values.
         size: About how many numbers the model gets in one run.
     """
 
@@ -34,6 +35,7 @@ class Columns:
         self.names = inputs.columns(arguments)
         self.labels = {name: inputs.labels[name] for name in self.names if name in inputs.labels}
         self.fields = {name: inputs.terms[name] for name in arguments if name in inputs.terms}
+        self.paths: dict[str, list[str]] = {}
         points = (len(inputs.given[name].distribution.points) for name in self.fields)
         self.size = len(self._arguments) + sum(points)
         self._restricted = [

@@ -50,8 +50,10 @@ class Conditional:
     def from_normal(self, z: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         names = [*self._discrete, *self._continuous]
         z, *given = torch.broadcast_tensors(z, *(values[name] for name in names))
-        scores = z.cpu().numpy().ravel().clip(-RESOLVED, RESOLVED)
-        columns = {name: x.cpu().numpy().ravel() for name, x in zip(names, given, strict=True)}
+        scores = z.detach().cpu().numpy().ravel().clip(-RESOLVED, RESOLVED)
+        columns = {
+            name: x.detach().cpu().numpy().ravel() for name, x in zip(names, given, strict=True)
+        }
         result = np.empty(len(scores))
         for rows in _groups([columns[name] for name in self._discrete], len(scores)):
             group = tuple(columns[name][rows[0]].item() for name in self._discrete)

@@ -106,6 +106,12 @@ class LatentSpace:
         # Long paths overflow the cache anyway, so there the cost per block counts for more.
         return rows_per_block(width, self.device, 2**18 if width < 3000 else 2**20)
 
+    @property
+    def owners(self) -> list[str]:
+        """The user's input that each entry of a latent vector belongs to."""
+        terms = [name for name, basis in self._bases.items() for _ in range(basis.size)]
+        return [self.inputs.owner(name) for name in (*self.variables, *terms)]
+
     def draw(self, u: Tensor) -> Draw:
         """The samples `u` at every instant."""
         paths = self._paths(u)

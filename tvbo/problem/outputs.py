@@ -6,17 +6,30 @@ from typing import Any
 import numpy as np
 import torch
 
+from tvbo.limits import check_limit
 from tvbo.problem.base import MARGIN, BaseProblem
+
+Shapes = Mapping[str, tuple[int, ...]]  # by output; that of a number is ()
 
 _MOST_NUMBERS = 2**23  # in the arguments of one call of a vectorized model
 
 
 def read_outputs(value: Any, count: int | None = None) -> dict[str, np.ndarray]:
-    """Columns by output name: of `count` runs of a vectorized model, or else of one run."""
+    """Outputs by name, with a row for each of `count` runs of a vectorized model, or for one."""
     named = value if isinstance(value, Mapping) else {MARGIN: value}
     if not named or not all(isinstance(name, str) for name in named):
-        raise TypeError(f"The model must return a number, or a dict of them by name: {value!r}")
-    return {name: _column(entry, name, count) for name, entry in named.items()}
+        raise TypeError(
+            f"The model must return a number, an array, or a dict of them by name: {value!r:.200}"
+        )
+    outputs = {name: _rows(entry, name, count) for name, entry in named.items()}
+    entries = sum(rows[0].size for rows in outputs.values() if rows.ndim > 1)
+    check_limit("entries in a run's arrays", entries, "Return the least of each member's.")
+    return outputs
+
+
+def shapes_of(outputs: Mapping[str, Any]) -> Shapes:
+    """Those of one run's outputs."""
+    return {name: np.shape(value) for name, value in outputs.items()}
 
 
 def evaluate(problem: BaseProblem, points: np.ndarray) -> dict[str, np.ndarray]:
@@ -47,28 +60,42 @@ def evaluate(problem: BaseProblem, points: np.ndarray) -> dict[str, np.ndarray]:
                 f"The model must return the same outputs at every run, but it gave "
                 f"{list(rows[0])} and then {list(row)}."
             )
+        for name, first in rows[0].items():
+            check_shape(name, row[name].shape[1:], first.shape[1:])
     return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
 
 
-def _column(entry: Any, name: str, count: int | None) -> np.ndarray:
+def check_shape(name: str, shape: tuple[int, ...], earlier: tuple[int, ...]) -> None:
+    if shape != earlier:
+        now, then = (f"shape {each}" if each else "one number" for each in (shape, earlier))
+        raise ValueError(
+            f"The model returned {now} for {name!r}, but earlier {then}. Each entry must mean "
+            "the same in every run: if the mesh changes, return the least of each member's."
+        )
+
+
+def _rows(entry: Any, name: str, count: int | None) -> np.ndarray:
     if torch.is_tensor(entry):
         entry = entry.detach().cpu().numpy()
     try:
         array = np.asarray(entry)
     except ValueError:
         array = np.asarray(None)
-    if array.dtype.kind not in "fiub":  # true means that it stood, and false is a margin of zero
+    # True means that it stood, and false is a margin of zero.
+    if array.dtype.kind not in "fiub" or not array.size:
         raise TypeError(
-            f"The model must return a number for {name!r}, but it returned a "
-            f"{type(entry).__name__}: {entry!r:.80}."
+            f"The model must return a number or an array of numbers for {name!r}, but it returned "
+            f"a {type(entry).__name__}: {entry!r:.80}."
         )
-    if count is None and array.size != 1:
+    # This is a copy, since a model may write each run's margins into the same array.
+    array = np.ma.filled(entry.astype(float), np.nan) if np.ma.isMA(entry) else array.astype(float)
+    if array.size == (count or 1) and array.squeeze().ndim <= 1:
+        return array.reshape(-1)
+    if count is None:
+        return array[None]
+    if array.ndim < 2 or len(array) != count:
         raise TypeError(
-            f"The model must return one number for {name!r}, not shape {array.shape}. "
-            "For several outputs, return a dict of them by name."
+            f"A vectorized model must return shape ({count},) for {name!r}, not {array.shape}. "
+            "An array of margins has a row for each run."
         )
-    if count is not None and (array.size != count or array.squeeze().ndim > 1):
-        raise TypeError(
-            f"A vectorized model must return shape ({count},) for {name!r}, not {array.shape}."
-        )
-    return array.astype(float, copy=False).reshape(-1)
+    return array

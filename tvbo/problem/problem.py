@@ -11,6 +11,7 @@ from tvbo.limits import check_limit
 from tvbo.problem import checks
 from tvbo.problem.base import BaseProblem, summary_of
 from tvbo.problem.design import DesignVariables
+from tvbo.problem.histories import HistoryColumns
 from tvbo.problem.inputs.processes import PulseProcess, RandomProcess
 from tvbo.problem.latent import LatentSpace
 
@@ -23,11 +24,11 @@ class Problem(BaseProblem):
 
     Args:
         model: One run of the simulator. It is called with the inputs, design variables and `t`
-            that its signature names, and returns a margin, or a dict of margins by failure mode.
-            None, if you run the simulator yourself through `Study`.
+            that its signature names, and returns a margin, an array of them, or a dict of either
+            by name. None, if you run the simulator yourself through `Study`.
         inputs: By name: a number, a scipy or torch distribution, a `Choice`, a `RandomField`, a
             `RandomProcess`, a `PulseProcess`, an `Accumulated` rate, or a function of design
-            variables and other inputs that returns one of these.
+            variables and other inputs that returns one of these; or a `Seed`.
         correlation: Pearson correlations by pair, such as `{("a", "b"): 0.8}`, or their matrix as
             a labelled DataFrame.
         copula: Models of pyvinecopulib by the inputs they join, such as `{("a", "b"): model}`.
@@ -36,6 +37,9 @@ class Problem(BaseProblem):
         system: `"series"`, `"parallel"`, or a list of cut sets of mode names. A cut set fails
             when all its modes fail at the same instant.
         vectorized: Whether the model takes and returns arrays, with one entry per run.
+        history: Whether one run is the whole life, so that the margin may depend on the past. What
+            changes over time then arrives as an array over the instants of `time`, and each margin
+            is such an array too.
     """
 
     def __init__(
@@ -49,6 +53,7 @@ class Problem(BaseProblem):
         design: DesignVariables | None = None,
         system: str | Sequence[Sequence[str]] = "series",
         vectorized: bool = False,
+        history: bool = False,
     ) -> None:
         self.time, self.system = _checked_time(time), _checked_system(system)
         start = 0.0 if time is None else float(self.time[0])
@@ -60,8 +65,22 @@ class Problem(BaseProblem):
         if takes_t and time is None and "t" not in {*inputs, *self.design}:
             raise ValueError("The model has the argument 't', so pass time=(start, end).")
         self._bind([] if time is None else ["t"])
-        if not self.joint_inputs.random:
+        seeds = self.joint_inputs.seeds
+        if not (self.joint_inputs.random or seeds):
             raise ValueError("No input is random. Give at least one a distribution.")
+        if history:
+            if not isinstance(self.time, np.ndarray) or len(self.time) < 2:
+                raise ValueError(
+                    "history=True needs the model's own instants, as in time=np.arange(1, 51)."
+                )
+            check_limit("instants of a history", len(self.time))
+            self.history = True
+            self._columns = HistoryColumns(self.joint_inputs, self.arguments, len(self.time))
+        elif seeds and isinstance(self.time, tuple):
+            raise ValueError(
+                f"With the Seed {seeds[0]!r}, each instant is a run with scatter of its own. List "
+                "the instants, as in time=np.arange(1, 51)."
+            )
 
     def latent_space(
         self, device: torch.device, tolerance: float, refinement: int = 0
@@ -92,6 +111,11 @@ class Problem(BaseProblem):
         self.cut_sets(outputs)
         return list(outputs)
 
+    @property
+    def cut_modes(self) -> list[str]:
+        """The modes that `system` names."""
+        return [] if isinstance(self.system, str) else [m for cut in self.system for m in cut]
+
     def cut_sets(self, modes: Sequence[str]) -> list[CutSet]:
         if self.system == "series":
             return [(i,) for i in range(len(modes))]
@@ -104,7 +128,7 @@ class Problem(BaseProblem):
 
     def _setting(self) -> dict[str, Any]:
         time = None if self.time is None else summary_of(np.asarray(self.time))
-        return {"time": time, "system": self.system}
+        return {"time": time, "system": self.system} | ({"history": True} if self.history else {})
 
 
 def _checked_time(time: Any) -> Any:

@@ -26,6 +26,8 @@ _LISTED = 12
 
 def described_input(inputs: Inputs, name: str, design: Design) -> dict[str, Any]:
     """Its `law` in words, and those that it has of `mean`, `std`, and its 5 and 95 % fractiles."""
+    if name in inputs.seeds:
+        return {"law": "a fresh seed for each run"}
     part = inputs.resolve(name, design)
     law, words = part.law(inputs.start), _course(part)
     if part.drifts:

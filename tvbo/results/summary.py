@@ -6,6 +6,8 @@ import numpy as np
 
 from tvbo.results.fields import ResultFields
 
+_MOST_MODES = 12  # of more, only the likeliest are shown
+
 
 def summarize(result: ResultFields) -> str:
     rows = []
@@ -23,7 +25,7 @@ def summarize(result: ResultFields) -> str:
     if 0 < result.pf < 1:
         rows.append(("Reliability index", f"{result.beta:.3f}"))
     if len(result.pf_by_mode) > 1:
-        rows.append(("By mode", _listed(result.pf_by_mode, ".2e")))
+        rows.append(("By mode", _likeliest(result.pf_by_mode)))
     if result.times is not None and result.pf_curve is not None and len(result.times) > 4:
         marks = np.linspace(0, len(result.times) - 1, 5).astype(int)[1:]
         # An early value of zero only means that it is too small to resolve.
@@ -55,6 +57,13 @@ def probability(pf: float, lower: float, upper: float) -> str:
 def printable(text: str) -> str:
     """Text that cannot steer a terminal: control characters are written out."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _likeliest(pf_by_mode: Mapping[str, float]) -> str:
+    if len(pf_by_mode) <= _MOST_MODES:
+        return _listed(pf_by_mode, ".2e")
+    first = sorted(pf_by_mode.items(), key=lambda item: -item[1])[: _MOST_MODES // 2]
+    return f"{_listed(dict(first), '.2e')} and {len(pf_by_mode) - len(first)} more"
 
 
 def _listed(values: Mapping[str, float], form: str) -> str:

@@ -1,6 +1,6 @@
 """A finished study's answer in its store, so that the same call again costs nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from tvbo.results.result import Result, result_from_dict
@@ -17,7 +17,7 @@ class Answer:
 
 
 def remember(store: Store, question: dict[str, Any], answer: Answer) -> None:
-    result = {k: v for k, v in answer.result.to_dict().items() if k not in ("runs", "history")}
+    result = replace(answer.result, runs={}, history=[]).to_dict()  # those have their own tables
     store.put("answer", vars(answer) | {"result": result, "question": question})
 
 

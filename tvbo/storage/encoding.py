@@ -1,8 +1,10 @@
-"""A store's values: strict JSON, in which a number that is not finite is null."""
+"""A store's values: strict JSON, in which a number that is not finite is null, and raw arrays."""
 
 import json
 import math
 from typing import Any
+
+import numpy as np
 
 from tvbo.results.result import plain
 
@@ -17,6 +19,14 @@ def decode_numbers(text: str) -> dict[str, float]:
     if not all(isinstance(x, int | float | None) for x in numbers.values()):
         raise ValueError(f"{text:.80} should hold only numbers")
     return {name: math.nan if x is None else x for name, x in numbers.items()}
+
+
+def encode_array(array: np.ndarray) -> tuple[str, bytes]:
+    return encode(array.shape), array.astype("<f8", copy=False).tobytes()
+
+
+def decode_array(shape: str, data: bytes) -> np.ndarray:
+    return np.frombuffer(data, "<f8").reshape(json.loads(shape))
 
 
 def difference(stored: Any, given: Any) -> list[str] | None:

@@ -4,9 +4,11 @@ import json
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from tvbo.problem.modes import entry_name
 from tvbo.results.result import Result, plain
 from tvbo.results.summary import aligned, printable, probability
 from tvbo.storage.answers import recall
@@ -57,7 +59,12 @@ def as_json(store: Store) -> str:
 
 
 def as_csv(store: Store) -> str:
-    table = _table(store, store.runs())
+    table: dict[str, Any] = {}
+    for name, column in _table(store, store.runs()).items():
+        shape = max(map(np.shape, column), default=())  # an array gets a column for each entry
+        cells = [np.broadcast_to(cell, shape).ravel() for cell in column] if shape else None
+        entries = enumerate([column] if cells is None else np.transpose(cells))
+        table |= {entry_name(name, shape, i): entry for i, entry in entries}
     rows = [list(table), *zip(*table.values(), strict=True)]
     # It may be printed, and a terminal would obey control characters.
     return csv_text([printable(x) if isinstance(x, str) else x for x in row] for row in rows)

@@ -20,7 +20,7 @@ class Run:
     id: int
     inputs: Mapping[str, float]  # a point: for a Choice a position, for a field its terms
     note: Mapping[str, Any] = field(default_factory=dict)
-    outputs: Mapping[str, float] | None = None
+    outputs: Mapping[str, Any] | None = None  # each a float or an array
     error: str | None = None
     imported: bool = False  # it came from `data=`, and cost this study nothing
 
@@ -39,5 +39,7 @@ def columns(
     finished = [run for run in runs if not run.is_pending]
     table = {name: np.array([run.inputs[name] for run in finished], float) for name in arguments}
     for name in outputs:
-        table[name] = np.array([(run.outputs or {}).get(name, np.nan) for run in finished], float)
+        cells = [(run.outputs or {}).get(name, np.nan) for run in finished]
+        # With an array in each cell, the table still makes a DataFrame.
+        table[name] = np.fromiter(cells, object if any(map(np.ndim, cells)) else float, len(cells))
     return table | {"error": np.array([run.error or "" for run in finished], dtype=object)}

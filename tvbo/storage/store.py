@@ -1,6 +1,8 @@
 """A study on disk: one SQLite file, whose values are JSON. docs/simulators.md gives the format."""
 
 import json
+import sqlite3
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -8,19 +10,21 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from tvbo.storage.database import StoreError, transaction
-from tvbo.storage.encoding import decode_numbers, encode
+from tvbo.storage.encoding import decode_array, decode_numbers, encode, encode_array
 from tvbo.storage.lock import Lock
 from tvbo.storage.run import Run
 
 __all__ = ["FORMAT_VERSION", "Store", "StoreError"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = 0x7476626F  # "tvbo"
 _SCHEMA = f"""
     BEGIN IMMEDIATE;
     PRAGMA application_id = {_APPLICATION_ID};
-    PRAGMA user_version = {FORMAT_VERSION};
+    PRAGMA user_version = 1;
     CREATE TABLE IF NOT EXISTS meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
     CREATE TABLE IF NOT EXISTS history (step INTEGER PRIMARY KEY, value TEXT NOT NULL);
     CREATE TABLE IF NOT EXISTS runs (
@@ -28,6 +32,12 @@ _SCHEMA = f"""
         note TEXT NOT NULL, outputs TEXT, error TEXT, finished INTEGER
     );
 """
+# A store moves to format 2 with its first array, so that older versions can read all others.
+_TO_FORMAT_2 = (
+    "CREATE TABLE arrays (run INTEGER NOT NULL, output TEXT NOT NULL, shape TEXT NOT NULL, "
+    "data BLOB NOT NULL, PRIMARY KEY (run, output))",
+    "PRAGMA user_version = 2",
+)
 _NEXT_FINISHED = "(SELECT coalesce(max(finished), 0) + 1 FROM runs)"
 
 
@@ -89,7 +99,13 @@ class Store:
         """The finished runs in the order they finished, then the pending ones."""
         with transaction(self.path) as db:
             rows = db.execute("SELECT * FROM runs ORDER BY finished IS NULL, finished, id")
-            return [self._run(*row[:-1]) for row in rows]
+            runs = [self._run(*row[:-1]) for row in rows]
+            # These are read second, so that they are there for a run that has only just finished.
+            arrays = _arrays(db)
+            return [
+                replace(run, outputs={**run.outputs, **arrays[run.id]}) if run.outputs else run
+                for run in runs
+            ]
 
     def add(self, runs: Sequence[Run]) -> list[Run]:
         """Insert runs, and return them with their ids. No point is asked for twice."""
@@ -108,6 +124,7 @@ class Store:
                 )
                 if cursor.rowcount:
                     added.append(replace(run, id=cursor.lastrowid or 0))
+                    _add_arrays(db, added[-1])
         return added
 
     def finish(self, run: Run) -> bool:
@@ -118,6 +135,8 @@ class Store:
                 "WHERE id = :id AND finished IS NULL",
                 {"id": run.id} | _outcome(run),
             )
+            if cursor.rowcount:
+                _add_arrays(db, run)
             return cursor.rowcount == 1
 
     def reopen(self, ids: Sequence[int]) -> None:
@@ -185,8 +204,7 @@ class Store:
         with transaction(self.path) as db:
             if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
                 raise StoreError(f"{self.path} is not a tvbo store. Use another file.")
-            version = db.execute("PRAGMA user_version").fetchone()[0]
-            if version > FORMAT_VERSION:
+            if (version := _version(db)) > FORMAT_VERSION:
                 raise StoreError(
                     f"The store {self.path} has format {version}, which is newer than this tvbo "
                     f"(format {FORMAT_VERSION}). Upgrade tvbo."
@@ -196,18 +214,44 @@ class Store:
 
 
 def _mismatch(stored: Sequence[str], given: Sequence[str]) -> str:
-    # The terms of a field are named as in c[17]@1f0c93ab.
+    # The terms of a field are named as in c[17]@1f0c93ab, and the values of a path as in c[17].
     old, new = (list(dict.fromkeys(n.partition("[")[0] for n in ns)) for ns in (stored, given))
     if set(old) != set(new):
         return f"its runs have the arguments {old}, not {new}"
-    changed = min(set(stored) ^ set(given)).partition("[")[0]
+    column = min(set(stored) ^ set(given))
+    changed = column.partition("[")[0]
+    if "@" not in column:
+        return f"its runs have {changed!r} at another number of instants"
     return f"the field {changed!r} had other points, another marginal or another correlation"
 
 
 def _outcome(run: Run) -> dict[str, str | None]:
+    # An array leaves a null here, which keeps the order of the outputs.
+    numbers = run.outputs and {name: None if np.ndim(y) else y for name, y in run.outputs.items()}
     # An error is JSON too, because a message may hold what SQLite's text cannot.
-    outcome = {"outputs": run.outputs, "error": run.error}
+    outcome = {"outputs": numbers, "error": run.error}
     return {key: None if value is None else encode(value) for key, value in outcome.items()}
+
+
+def _version(db: sqlite3.Connection) -> int:
+    return db.execute("PRAGMA user_version").fetchone()[0]
+
+
+def _add_arrays(db: sqlite3.Connection, run: Run) -> None:
+    """Within the transaction that records the run."""
+    outputs = (run.outputs or {}).items()
+    if rows := [(run.id, encode(name), *encode_array(y)) for name, y in outputs if np.ndim(y)]:
+        for statement in _TO_FORMAT_2 if _version(db) < 2 else ():
+            db.execute(statement)
+        db.executemany("INSERT INTO arrays VALUES (?, ?, ?, ?)", rows)
+
+
+def _arrays(db: sqlite3.Connection) -> dict[int, dict[str, np.ndarray]]:
+    """By run and output."""
+    arrays: dict[int, dict[str, np.ndarray]] = defaultdict(dict)
+    for run, output, shape, data in db.execute("SELECT * FROM arrays") if _version(db) > 1 else ():
+        arrays[run][json.loads(output)] = decode_array(shape, data)
+    return arrays
 
 
 def _create_if_blank(path: Path, meta: Mapping[str, Any]) -> None:

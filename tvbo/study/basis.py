@@ -66,6 +66,8 @@ def _life(problem: Problem) -> Lines:
         yield "Time", f"continuous, from {time[0]:g} to {time[1]:g}"
     elif time is not None:
         yield "Time", f"{len(time):,} instants, from {time[0]:g} to {time[-1]:g}"
+    if problem.history:
+        yield "One run", "the whole life, so that a margin may depend on the past"
     if isinstance(problem.system, str):
         which = "any margin is" if problem.system == "series" else "all margins are"
         yield "Failure", f"when {which} at or below zero"

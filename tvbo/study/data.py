@@ -12,8 +12,10 @@ from tvbo.limits import check_limit
 from tvbo.notices import warn
 from tvbo.problem import checks
 from tvbo.problem.base import MARGIN
+from tvbo.problem.outputs import Shapes
 from tvbo.results.result import Result
 from tvbo.storage.run import Run
+from tvbo.study.data_arrays import arrays_in, joined_entries, path_columns
 from tvbo.study.data_file import DataFile
 from tvbo.study.outcomes import flaw_in, named_outputs
 
@@ -32,9 +34,9 @@ class Data:
             raise ValueError(
                 f"data has no column of outputs. Add {MARGIN!r}, or one for each failure mode."
             )
-        self._check(named or [MARGIN] * (MARGIN in table))
+        self._check(named or [MARGIN] * (MARGIN in table or MARGIN in self._shapes))
 
-    def check(self, needed: Sequence[str]) -> None:
+    def check(self, needed: Sequence[str], shapes: Shapes) -> None:
         """Refuse a table without the `needed` outputs, and warn of rows that will not be used.
 
         A file may spell those otherwise, so that `runs` have their names only after this.
@@ -42,32 +44,43 @@ class Data:
         if self._file:
             self._read(self._file.columns(needed))
         self._check(needed)
+        for name in needed:
+            if self._shapes.get(name, shapes[name]) != shapes[name]:
+                raise ValueError(
+                    f"In data, {name!r} has shape {self._shapes[name]}, but the model returns "
+                    f"shape {shapes[name]}."
+                )
 
     def _read(self, table: dict[str, list[Any]]) -> None:
         task, self._rows = self._task, max(map(len, table.values()), default=0)
         check_limit("runs", self._rows)
         errors = [_message(cell) for cell in table.pop("error", [None] * self._rows)]
         columns = task.problem.columns
+        for name, path in columns.paths.items():
+            table |= path_columns(table, name, path, task.latent.times)
         terms = {term for names in columns.fields.values() for term in names}
         inputs = {name: self._argument(table, name) for name in columns.names if name not in terms}
         for name in columns.fields:
             inputs |= self._terms(table, name, inputs)
         inputs = {name: inputs[name] for name in columns.names}
         named = named_outputs(task)
-        outputs = {
-            name: _numbers(column, name, strict=name in (MARGIN, *named))
+        others = table.keys() - {*inputs, *columns.fields, *columns.paths}
+        outputs: dict[str, list[Any]] = {
+            name: arrays_in(column, name) or _numbers(column, name, name in (MARGIN, *named))
             for name, column in table.items()
-            if name not in inputs and name not in columns.fields
+            if name in others
         }
+        outputs |= joined_entries(outputs)
+        self._shapes = {n: max(map(np.shape, column), default=()) for n, column in outputs.items()}
         self._outputs = [
             name
             for name, column in outputs.items()
-            if name in (MARGIN, *named) or any(map(math.isfinite, column))
+            if name in (MARGIN, *named) or any(map(_is_whole, column))
         ]
         self._by_row: dict[int, Run] = {}
         for row, error in enumerate(errors):
             point = {name: column[row] for name, column in inputs.items()}
-            values = {n: column[row] for n, column in outputs.items() if math.isfinite(column[row])}
+            values = {n: column[row] for n, column in outputs.items() if _is_whole(column[row])}
             if all(map(math.isfinite, point.values())) and (values or error):
                 self._by_row[row] = Run(0, point, {}, None if error else values, error, True)
         self.runs = list(self._by_row.values())
@@ -98,7 +111,7 @@ class Data:
             return _positions(table[name], name, self._task.problem.columns.labels[name])
         if name in table:
             return _numbers(table[name], name, strict=True)
-        if name in self._task.space.constants:
+        if name in self._task.space.constants.keys() - self._task.latent.inputs.seeds:
             return [self._task.space.constants[name]] * self._rows
         raise ValueError(f"data has no column {name!r}. {checks.suggest(name, table)}")
 
@@ -156,6 +169,10 @@ def _table(data: Any) -> dict[str, list[Any]]:
         lengths = ", ".join(f"{name!r} has {len(column)}" for name, column in table.items())
         raise ValueError(f"The columns of data must be of equal length, but {lengths}.")
     return table
+
+
+def _is_whole(value: Any) -> bool:
+    return bool(np.isfinite(value).all())
 
 
 def _cells(column: Any) -> list[Any]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from tvbo.learning.task import Task
 from tvbo.problem.base import MARGIN
+from tvbo.problem.modes import parse_entry
 from tvbo.spreadsheets.cells import folded, is_missing
 from tvbo.spreadsheets.table import Table
 
@@ -18,6 +19,7 @@ class DataFile:
     def __init__(self, path: str | PathLike[str], task: Task) -> None:
         columns = task.problem.columns
         terms = [term for names in columns.fields.values() for term in names]
+        terms += columns.paths.get("t", [])
         optional = [name for name in columns.names if name in (*terms, *task.space.constants)]
         names = [name for name in columns.names if name not in optional]
         self._inputs, self._labels = columns.names, columns.labels
@@ -29,11 +31,10 @@ class DataFile:
     def columns(self, outputs: Sequence[str]) -> dict[str, list[Any]]:
         """All of them. Those of the `outputs` get these very names, and must hold numbers."""
         table = self._table
-        table.look_for(outputs)
-        errors = table.texts("error") if "error" in table.names else [""] * len(self.rows)
-        errors = [
-            "" if is_missing(text) or folded(text) in _ALL_IS_WELL else text for text in errors
-        ]
+        # The index of an array's entry would pass for a unit.
+        arrays = {entry[0] for entry in map(parse_entry, table.others) if entry and 0 in entry[1]}
+        table.look_for([name for name in outputs if name not in arrays])
+        errors = errors_in(table)
         failed = {row for row, error in enumerate(errors) if error}
         return {
             name: table.labels(name, self._labels[name])
@@ -42,3 +43,9 @@ class DataFile:
             for name in table.names + table.others
             if name != "error"
         } | {"error": errors}
+
+
+def errors_in(table: Table) -> list[str]:
+    """Each row's error, which is empty for a run that worked."""
+    texts = table.texts("error") if "error" in table.names else [""] * len(table.rows)
+    return ["" if is_missing(text) or folded(text) in _ALL_IS_WELL else text for text in texts]

@@ -2,46 +2,50 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from statistics import fmean
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from tvbo.learning.observations import Observations
 from tvbo.learning.task import Task
+from tvbo.models.pooled import least_of
 from tvbo.problem import Problem
+from tvbo.problem.histories import HistoryColumns
+from tvbo.problem.modes import Pool
 from tvbo.simulators.faults import is_simulators_fault
 from tvbo.storage.run import Run
 from tvbo.study.ledger import Ledger
+from tvbo.study.outcomes import modes_of
 from tvbo.tensors import tensor
 
 _BELOW_ZERO = 1e-3  # of a usual margin: above a surrogate's rounding, and below the tolerance
 
 
-def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Observations:
-    arguments = task.space.names
+def digest(
+    ledger: Ledger, task: Task, errors_are_failures: bool, pool_numbers: bool
+) -> Observations:
+    arguments = task.problem.columns.names
 
     def points(runs: Sequence[Run]) -> Tensor:
         rows = [run.point(arguments) for run in runs]
         return tensor(rows, task.device).reshape(len(rows), len(arguments))
 
     runs = ledger.usable
-    relevant = task.space.holds(points(runs)).tolist()
+    relevant = _bear_on(task, points(runs)).tolist()
     runs = [run for run, holds in zip(runs, relevant, strict=True) if holds]
     names = ledger.modelled if any(run.outputs for run in runs) else []
     in_cost = task.goal.outputs if task.goal and names else []
-    modes = [name for name in names if name not in in_cost]
+    margins = [name for name in names if name not in in_cost]
     if in_cost and not isinstance(task.problem, Problem):  # a constraint may name them too
-        modes = task.problem.modelled_outputs(names)
+        margins = task.problem.modelled_outputs(names)
     if errors_are_failures and isinstance(task.problem, Problem) and names:
-        runs = _with_errors_as_failures(runs, modes)
+        runs = _with_errors_as_failures(runs, margins)
     worked = _without_repeats([run for run in runs if run.outputs], arguments, names)
     errors = [run.error for run in runs if run.error]
-    outputs = {name: tensor(_column(worked, name), task.device) for name in modes}
-    if task.latent.inputs.broken and isinstance(task.problem, Problem):
-        outputs = {name: _with_zeros_as_failures(y) for name, y in outputs.items()}
+    outputs, pools = _by_mode(task, {n: _column(worked, n) for n in margins}, pool_numbers)
     return Observations(
         points=points(worked),
         outputs=outputs,
@@ -50,9 +54,35 @@ def digest(ledger: Ledger, task: Task, errors_are_failures: bool) -> Observation
         pending=points([run for run in runs if run.is_pending]),
         asked=[*map(ledger.note_of, ledger.asked), *ledger.spared.values()],
         view=task.space.scores,
+        pools=pools,
         cost_outputs={name: tensor(_column(worked, name), task.device) for name in in_cost},
         errors_are_failures=errors_are_failures and all(map(is_simulators_fault, errors)),
     )
+
+
+def _bear_on(task: Task, points: Tensor) -> Tensor:
+    """Which runs were made within the task's ranges, and at its own instants."""
+    columns, space = task.problem.columns, task.space
+    points = columns.by_instant(points) if isinstance(columns, HistoryColumns) else points[:, None]
+    holds = space.holds(points)
+    if "t" in columns.paths:
+        holds &= torch.isclose(points[..., space.names.index("t")], task.latent.table["t"])
+    return holds.all(1)
+
+
+def _by_mode(
+    task: Task, columns: Mapping[str, np.ndarray], pool_numbers: bool
+) -> tuple[dict[str, Tensor], dict[str, Pool]]:
+    if not isinstance(task.problem, Problem):
+        return {name: tensor(y, task.device) for name, y in columns.items()}, {}
+    modes = modes_of(task, {name: y.shape[1:] for name, y in columns.items()}, pool_numbers)
+    outputs = {name: tensor(y, task.device) for name, y in modes.margins(columns).items()}
+    pools = modes.pools(columns)
+    for name, pool in pools.items():
+        outputs[name] = least_of(torch.as_tensor(pool.margins, device=task.device))
+    if task.latent.inputs.broken:
+        outputs = {name: _with_zeros_as_failures(y) for name, y in outputs.items()}
+    return outputs, pools
 
 
 def _with_errors_as_failures(runs: Sequence[Run], modes: Sequence[str]) -> list[Run]:
@@ -60,8 +90,7 @@ def _with_errors_as_failures(runs: Sequence[Run], modes: Sequence[str]) -> list[
 
     A huge one would distort the fit. Runs that failed for another cause stay without a value.
     """
-    sizes = {mode: np.abs(_column(runs, mode)) for mode in modes}
-    margins = {mode: -float(np.median(size)) / 2 for mode, size in sizes.items()}
+    margins = {mode: -np.median(np.abs(_column(runs, mode)), 0) / 2 for mode in modes}
     return [
         replace(run, outputs=margins, error=None)
         if run.error and is_simulators_fault(run.error)
@@ -87,12 +116,12 @@ def _without_repeats(
     for run in runs:
         by_point[run.point(arguments)].append(run)
     return [
-        replace(group[0], outputs={name: fmean(_column(group, name)) for name in names})
+        replace(group[0], outputs={name: _column(group, name).mean(0) for name in names})
         if len(group) > 1
         else group[0]
         for group in by_point.values()
     ]
 
 
-def _column(runs: Sequence[Run], name: str) -> list[float]:
-    return [run.outputs.get(name, np.nan) for run in runs if run.outputs]
+def _column(runs: Sequence[Run], name: str) -> np.ndarray:
+    return np.array([run.outputs.get(name, np.nan) for run in runs if run.outputs], float)

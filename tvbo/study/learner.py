@@ -8,8 +8,10 @@ from functools import partial
 import torch
 
 from tvbo.learning.fragility import fragility_of
+from tvbo.learning.governing import with_entries
 from tvbo.learning.margin_kinds import remedy
-from tvbo.learning.surrogates import public_model
+from tvbo.learning.public import public_model
+from tvbo.learning.scatter_check import scatter_warning
 from tvbo.learning.task import Learning, Step, Task
 from tvbo.notices import NotConvergedWarning, warn
 from tvbo.results.deferred import Deferred
@@ -17,6 +19,7 @@ from tvbo.results.result import Result
 from tvbo.simulators.faults import is_simulators_fault
 from tvbo.storage.answers import Answer, recall, remember
 from tvbo.storage.run import Run
+from tvbo.study.basis import basis_of, record_basis
 from tvbo.study.digest import digest
 from tvbo.study.ledger import Ledger
 from tvbo.study.options import Options
@@ -99,7 +102,8 @@ class Learner:
         if self._step is None or self._step.conclude is None:
             reason = f"{reason} (there are too few runs for an estimate)"
             return self._completed(Result(pf=math.nan, interval=(0.0, 1.0), reason=reason))
-        return self._completed(replace(self._step.conclude(), converged=False, reason=reason))
+        result = with_entries(self._step.conclude(), self._task)
+        return self._completed(replace(result, converged=False, reason=reason))
 
     def surrogate(self) -> Deferred:
         """The model of the runs as they stand. It is fitted only if it is wanted and is missing."""
@@ -117,7 +121,10 @@ class Learner:
 
     def _show_observations(self) -> None:
         self._shown = self._tally
-        self._task.observed = digest(self._ledger, self._task, self._options.on_error == "failure")
+        task, options = self._task, self._options
+        pool_numbers = options.method.takes_any_simulator and task.surrogate is None
+        pool_numbers &= task.problem.is_quasi_static
+        task.observed = digest(self._ledger, task, options.on_error == "failure", pool_numbers)
 
     @torch.no_grad()
     def _propose(self, count: int) -> list[Run]:
@@ -149,11 +156,13 @@ class Learner:
         if self._learning is None or overturned:
             task.stream = RandomStream([task.seed, 3, len(ledger.runs)], task.device)
             self._learning = self._options.method.learn(task)
+            if ledger.store is not None:
+                record_basis(ledger.store, task)
         try:
             self._step = next(self._learning)
         except StopIteration as end:
             self._learning = None
-            self._finish(end.value)
+            self._finish(with_entries(end.value, task))
             return
         if self._step.progress is not None:
             self._log({"calls": ledger.calls_made, **self._step.progress})
@@ -189,6 +198,7 @@ class Learner:
             surrogate_source=self.surrogate(),
             fragility_source=fragility_of(self._task, result.design or self._task.design),
             model_changes=self._model_changes,
+            basis=basis_of(self._task, result.design),
         )
 
     def _finish(self, result: Result, out_of_budget: bool = False) -> None:
@@ -196,6 +206,8 @@ class Learner:
         if self._ledger.store is not None:
             remember(self._ledger.store, self._question, answer)
         self._accept(answer)
+        if text := scatter_warning(self._task, result):
+            warn(text)
 
     def _accept(self, answer: Answer) -> None:
         self.result = self._completed(answer.result)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tvbo.learning.task import Request, Task
+from tvbo.problem.outputs import Shapes, shapes_of
 from tvbo.storage.encoding import difference
 from tvbo.storage.run import Run, columns
 from tvbo.storage.store import Store
@@ -23,7 +24,7 @@ class Ledger:
     """
 
     def __init__(self, task: Task, store: Store | None, rounding: Rounding) -> None:
-        self._task, self._arguments, self.store = task, task.space.names, store
+        self._task, self._arguments, self.store = task, task.problem.columns.names, store
         self._rounding = rounding
         self.subject = "" if store is None else subject_of(task)
         self.is_first_problem = (
@@ -52,9 +53,9 @@ class Ledger:
         return len(self.asked) - len(self.pending)
 
     @property
-    def outputs(self) -> list[str]:
-        """The names of what the model returns; empty until a run has worked."""
-        return next((list(run.outputs) for run in self.asked if run.outputs), [])
+    def outputs(self) -> Shapes:
+        """What the model returns; empty until a run has worked."""
+        return next((shapes_of(run.outputs) for run in self.asked if run.outputs), {})
 
     @property
     def modelled(self) -> list[str]:
@@ -65,12 +66,12 @@ class Ledger:
     @property
     def usable(self) -> list[Run]:
         """All runs, but for imported rows without a sound value of each modelled output."""
-        needed = self.modelled
+        needed, shapes = self.modelled, self.outputs
 
         def is_usable(run: Run) -> bool:
             if not run.imported or run.outputs is None:
                 return True
-            return bool(needed) and flaw_in(run.outputs, needed, self._task) is None
+            return bool(needed) and flaw_in(run.outputs, needed, self._task, shapes) is None
 
         return list(filter(is_usable, self.runs.values()))
 
@@ -83,7 +84,7 @@ class Ledger:
         return run.note if run.note.get("subject", unmarked) == self.subject else {}
 
     def table(self) -> dict[str, np.ndarray]:
-        table = columns(self.usable, self._arguments, self.outputs or self.modelled)
+        table = columns(self.usable, self._arguments, list(self.outputs or self.modelled))
         return self._task.problem.columns.for_user(table)
 
     def reload(self) -> None:
@@ -115,7 +116,8 @@ class Ledger:
         def content(run: Run) -> tuple[Any, ...]:
             outputs = run.outputs or {}
             names = needed if needed and outputs.keys() >= set(needed) else outputs
-            return run.point(self._arguments), run.error, frozenset((n, outputs[n]) for n in names)
+            values = frozenset((n, hash(np.asarray(outputs[n], float).tobytes())) for n in names)
+            return run.point(self._arguments), run.error, values
 
         known = {content(run): run for run in self.runs.values()}
         self._add([run for run in runs if known.setdefault(content(run), run) is run])

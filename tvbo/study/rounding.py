@@ -34,7 +34,7 @@ class Rounding:
             if isinstance(field, Field) and field.spec and field.name in task.problem.arguments
         ]
         self._fields: dict[int, list[Field]] = {}  # by column
-        if not fields:
+        if not fields or task.problem.history:  # a history is learnt with its scatter
             return
         samples = wide_plan(task, _SAMPLES, RandomStream(0, task.device)).cpu().numpy()
         columns = task.problem.columns

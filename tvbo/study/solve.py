@@ -47,7 +47,8 @@ def failure_probability(
         batch: How many runs are in flight at once.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to run them on.
         store: A file that keeps every run. The same call again resumes.
-        data: Earlier runs: a DataFrame, a dict of columns, or a result's `runs`.
+        data: Earlier runs: a CSV file, a workbook, a DataFrame, or a dict of columns such as a
+            result's `runs`.
         on_error: `"skip"`, `"failure"` or `"raise"`, for a run that raises or returns NaN.
         surrogate: A function `(X, Y)` that returns a fitted BoTorch model.
         seed: Makes the study repeatable.

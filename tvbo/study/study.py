@@ -165,7 +165,7 @@ class Study:
         if path is None:
             return None
         problem = task.problem
-        store = Store.for_problem(path, problem.description(), task.space.names, task.seed)
+        store = Store.for_problem(path, problem.description(), problem.columns.names, task.seed)
         # A run holds the position of a label, which means nothing in another list.
         if (
             difference(labels := store.problem.get("labels", {}), problem.columns.labels)
@@ -225,7 +225,10 @@ class Study:
                 f"The first {len(errors)} runs all failed. {self._prepare_retry()} "
                 f"The last error was {errors[-1]}"
             ) from self._last_exception
+        data = self._unchecked_data
         self._check_data()
+        if data is not None and self._unchecked_data is None:
+            self._ledger.adopt(data.runs)  # a file's columns now have the outputs' own names
 
     def _prepare_retry(self) -> str:
         """Let a broken model's runs be made again, and return the advice for the user."""
@@ -235,7 +238,7 @@ class Study:
     def _check_data(self) -> None:
         """Check `data=` against the model's outputs, as soon as those are known."""
         if self._unchecked_data is not None and self._ledger.outputs:
-            self._unchecked_data.check(self._ledger.modelled)
+            self._unchecked_data.check(self._ledger.modelled, self._ledger.outputs)
             self._unchecked_data = None
 
     def _log(self, step: Mapping[str, float]) -> None:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from tvbo.problem import Choice, gumbel, lognormal, normal, weibull
+from tvbo.problem import Choice, Seed, gumbel, lognormal, normal, weibull
 from tvbo.studyfile.scope import Scope
 from tvbo.studyfile.sections import Section, suggest
 
 _BY_MOMENTS = {"normal": normal, "lognormal": lognormal, "gumbel": gumbel, "weibull": weibull}
-_OWN = [*_BY_MOMENTS, "uniform", "choice"]
+_OWN = [*_BY_MOMENTS, "uniform", "choice", "seed"]
 _SCIPY = [
     name
     for name, family in vars(stats).items()
@@ -56,6 +56,9 @@ def _family(section: Section) -> tuple[Callable[..., Any], list[str], list[str]]
         return _uniform, ["lower", "upper"], []
     if name == "choice":
         return _choice, ["probabilities"], []
+    if name == "seed":
+        section.only(["distribution"])  # it cannot be the marginal of a process or a field
+        return Seed, [], []
     if name not in _SCIPY:
         guesses = (suggest(name, known).partition("Choose")[0] for known in (_OWN, _SCIPY))
         raise section.mistake(

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
-from tvbo.spreadsheets.cells import folded, is_missing
 from tvbo.spreadsheets.table import Table
+from tvbo.study.data_file import errors_in
 from tvbo.studyfile.loading import StudyFile
-
-_ALL_IS_WELL = {"0", "0.0", "false", "no", "ok"}  # what people write for "no error"
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class RunTable(Table):
             raise ValueError(
                 f"{self._path} has no column {name!r}, only {self.names + self.others}."
             )
-        errors = self._errors()
+        errors = errors_in(self)
         failed = {row for row, error in enumerate(errors) if error}
         outputs = {name: self.numbers(name, failed) for name in self.outputs}
         labels = self._problem.columns.labels
@@ -54,10 +52,6 @@ class RunTable(Table):
             if name in self.names
         }
         return [Row(_cells(arguments, i), _cells(outputs, i), e) for i, e in enumerate(errors)]
-
-    def _errors(self) -> list[str]:
-        texts = self.texts("error") if "error" in self.names else [""] * len(self.rows)
-        return ["" if is_missing(text) or folded(text) in _ALL_IS_WELL else text for text in texts]
 
 
 def _cells(columns: dict[str, list[Any]], row: int) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from tvbo.estimators.block_extremes import in_blocks
 from tvbo.learning.acquiring import Acquisition
 from tvbo.learning.initial import first_runs
 from tvbo.learning.task import Learning, Method, Task
+from tvbo.methods.auto import scattered
 from tvbo.methods.auto.curve_goals import optimize_on_curve
 from tvbo.methods.auto.estimation import learn_probability
 from tvbo.methods.auto.optimization import Optimization
@@ -28,7 +29,7 @@ class Auto(Method):
 
     name = "auto"
     solves = (Problem, SpectralProblem)
-    optimizes = uses_curve = True
+    optimizes = uses_curve = takes_any_simulator = True
     default_budget = 400
     acquisition: Acquisition | None = None
     initial_runs: int | None = None
@@ -38,7 +39,14 @@ class Auto(Method):
         if self.acquisition is not None:
             checks.parameters(self.acquisition, "acquisition")
 
+    def check(self, task: Task) -> None:
+        super().check(task)
+        if not task.problem.is_quasi_static:
+            scattered.check(task, self.acquisition is not None)
+
     def learn(self, task: Task) -> Learning:
+        if not task.problem.is_quasi_static:
+            return (yield from scattered.learn(task, self.initial_runs))
         usual = task.space.dim + 4 if task.goal is None else 3 * task.space.dim
         yield from first_runs(task, self.initial_runs or max(_LEAST_INITIAL_RUNS, usual))
         if task.is_continuous:

@@ -33,7 +33,7 @@ class Copula:
 
     def __call__(self, scores: Sequence[Tensor]) -> Sequence[Tensor]:
         stacked = torch.stack(torch.broadcast_tensors(*scores), -1)
-        dependent = self.dependent(stacked.flatten(end_dim=-2).cpu().numpy())
+        dependent = self.dependent(stacked.flatten(end_dim=-2).detach().cpu().numpy())
         return torch.from_numpy(dependent).to(stacked).view(stacked.shape).unbind(-1)
 
     def dependent(self, scores: np.ndarray) -> np.ndarray:

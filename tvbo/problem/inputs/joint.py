@@ -22,6 +22,7 @@ from tvbo.problem.inputs.fields import RandomField
 from tvbo.problem.inputs.functions import InputFunction
 from tvbo.problem.inputs.nataf import Standardized, mixing_matrix, score_correlation
 from tvbo.problem.inputs.parts import Input
+from tvbo.problem.inputs.seed import Seed
 from tvbo.problem.marginals import Marginal, Piecewise, is_constant
 from tvbo.tensors import tensor
 
@@ -41,6 +42,7 @@ class Inputs:
         order: The names in `given`, each after its parents.
         terms: The names of each field's terms.
         labels: Those of each `Choice`. Its value is a position among them.
+        seeds: The names of the inputs that are a `Seed`.
     """
 
     def __init__(
@@ -64,6 +66,8 @@ class Inputs:
         self.labels: dict[str, list[Any]] = {}
         # The inputs and the design variables whose values are whole numbers.
         self.counts = {name for name, listed in self.catalogues.items() if listed.is_whole}
+        self.seeds = [name for name, value in inputs.items() if isinstance(value, Seed)]
+        self.counts.update(self.seeds)
         self._medians: dict[str, float] = {}
         for name in self.order:
             self._settle(name)
@@ -115,6 +119,12 @@ class Inputs:
         """The input and all that it depends on, each after its parents."""
         above = [n for parent in self.parents.get(name, ()) for n in self.lineage(parent)]
         return list(dict.fromkeys([*above, name]))
+
+    def changes(self, name: str) -> bool:
+        """Whether an argument changes over time: an input, a design variable, or `t`."""
+        if name not in self.given:
+            return name not in self.bounds
+        return any(self.given[n].process or self.given[n].accumulated for n in self.lineage(name))
 
     def corners(self) -> list[Design]:
         """The middle of the design box and its corners: a spread of them, if there are many."""

@@ -11,6 +11,7 @@ from tvbo.problem import checks
 from tvbo.problem.inputs.discrete import Choice
 from tvbo.problem.inputs.fields import RandomField
 from tvbo.problem.inputs.processes import Accumulated, Process, rhythm
+from tvbo.problem.inputs.seed import LARGEST_SEED, Seed
 from tvbo.problem.laws import is_discrete, is_distribution, scipy_twin
 from tvbo.problem.marginals import Marginal, as_marginal
 
@@ -27,6 +28,8 @@ class Input:
 
     @classmethod
     def of(cls, name: str, value: Any) -> "Input":
+        if isinstance(value, Seed):  # to a surrogate it is a constant, since it can learn nothing
+            return cls(name, LARGEST_SEED, None, False)
         accumulated = isinstance(value, Accumulated)
         value = value.rate if accumulated else value
         process = value if isinstance(value, Process) else None

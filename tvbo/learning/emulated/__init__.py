@@ -1,0 +1,1 @@
+"""Estimates for simulators with a history or a seed."""

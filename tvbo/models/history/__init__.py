@@ -1,0 +1,1 @@
+"""A model of a margin that depends on the past."""

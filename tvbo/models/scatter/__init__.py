@@ -1,0 +1,1 @@
+"""A model of a margin with scatter of its own."""
