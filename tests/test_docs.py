@@ -12,7 +12,7 @@ import torch
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
-PROGRAMS = {"calculix_cantilever.py": "ccx"}
+PROGRAMS = {"calculix_cantilever.py": "ccx", "calculix_stresses.py": "ccx"}
 
 
 def script_of(page):

@@ -7,7 +7,7 @@ import tvbo
 YEARS = np.arange(1.0, 41)
 
 
-def crack(toughness: float = 52.0) -> tvbo.Problem:
+def crack(toughness: float = 62.0) -> tvbo.Problem:
     """A crack that grows by Paris's law, until a year's stress makes it run."""
 
     def margin(
@@ -66,7 +66,31 @@ def ratchet() -> tvbo.Problem:
     return tvbo.Problem(margin, inputs, time=YEARS[:25], history=True, vectorized=True)
 
 
-def oscillator(cov: float = 0.0, limit: float = 0.205, yields_at: float = np.inf) -> tvbo.Problem:
+def creep() -> tvbo.Problem:
+    """Creep damage under a stress and a temperature that both vary, in a wall that thins."""
+
+    def margin(
+        life: np.ndarray, thinning: np.ndarray, stress: np.ndarray, heat: np.ndarray
+    ) -> np.ndarray:
+        margins, damage = np.empty_like(stress), 0 * life
+        for year in range(stress.shape[1]):
+            net = stress[:, year] / (1 - thinning[:, year]) / (1 - damage)
+            rate = net**4 * np.exp(12 * (1 - 800 / heat[:, year])) / life
+            damage = np.minimum(damage + rate, 0.9)
+            margins[:, year] = 0.5 - damage
+        return margins
+
+    inputs = {
+        "life": tvbo.lognormal(850, cov=0.25),
+        "thinning": tvbo.Accumulated(tvbo.lognormal(0.002, cov=0.3)),
+        "stress": tvbo.PulseProcess(tvbo.weibull(1, cov=0.2), period=1),
+        "heat": tvbo.RandomProcess(tvbo.normal(800, std=20), correlation_length=5),
+    }
+    times = np.arange(1.0, 51)
+    return tvbo.Problem(margin, inputs, time=times, history=True, vectorized=True)
+
+
+def oscillator(cov: float = 0.0, limit: float = 0.215, yields_at: float = np.inf) -> tvbo.Problem:
     """The displacement of an oscillator under 20 s of filtered noise, of about 200 terms. `cov`
     is that of its frequency. Past `yields_at` its spring is plastic."""
     step = 0.05

@@ -28,6 +28,7 @@ class Storm:
     cov: float
     spread: float
     strength: float
+    as_ratio: bool = False  # whether the margin is one less the utilization
 
     @property
     def inputs(self) -> dict[str, Any]:
@@ -43,7 +44,8 @@ class Storm:
 
     def margin(self, resistance: float, height: float, period: float, seed: int) -> float:
         scatter = SHAPES[self.shape].ppf(np.random.default_rng(seed).random())
-        return resistance - _mean_response(height, period) * (1 + self.cov * scatter)
+        response = _mean_response(height, period) * (1 + self.cov * scatter)
+        return 1 - response / resistance if self.as_ratio else resistance - response
 
     @property
     def pf(self) -> float:

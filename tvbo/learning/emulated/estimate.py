@@ -119,10 +119,12 @@ class EmulatedEstimate:
         widths = (upper.clamp(max=1 / FLOOR) / lower.clamp(min=FLOOR)).log() / 2
         widths = widths.hypot(self._jackknife()) if with_jackknife else widths
         scale = 1 / sums.count / self.survival
+        shares = sums.totals / sums.totals[-1].clamp(min=TINY)
         return LifeCurve(
             times=np.zeros(1) if times is None else times,
             steps=scale * np.diff(sums.totals.tolist(), prepend=0),
             sampling=sums.widths.cpu().numpy(),
+            share_sampling=(sums.widths * (1 - shares).clamp(min=0).sqrt()).cpu().numpy(),
             surrogate=np.interp(self._every.tolist(), self._stages.tolist(), widths.tolist()),
             step_errors=scale * Z95 * sums.step_squares.sqrt().cpu().numpy(),
             survival=self.survival,
