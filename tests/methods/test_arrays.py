@@ -83,7 +83,9 @@ def test_an_entry_that_comes_to_govern_is_taken_up():
     def margins(a, b):
         return np.r_[3.5 - a + np.arange(99) / 10, 20 - 20 * np.exp(b - 3)]
 
-    result = tvbo.failure_probability(tvbo.Problem(margins, {n: stats.norm() for n in "ab"}), seed=0)
+    result = tvbo.failure_probability(
+        tvbo.Problem(margins, {n: stats.norm() for n in "ab"}), seed=0
+    )
     assert result.pf == pytest.approx(stats.norm.sf([3, 3.5]).sum(), rel=0.05)
     assert next(iter(result.pf_by_mode)) == "margin[99]"
 
@@ -129,7 +131,9 @@ def test_a_design_over_time():
 
 def test_other_methods_and_estimators_take_the_least():
     problem = tvbo.Problem(lambda a: np.array([2 - a, 5 - 2 * a]), {"a": stats.norm()})
-    assert tvbo.failure_probability(problem, method="u", seed=0).pf == pytest.approx(0.0228, rel=0.05)
+    assert tvbo.failure_probability(problem, method="u", seed=0).pf == pytest.approx(
+        0.0228, rel=0.05
+    )
     found = tvbo.estimators.monte_carlo(problem, mode="margin[1]", samples=20_000, seed=0)
     assert found.pf == pytest.approx(stats.norm.sf(2.5), abs=4 * found.std_error)
 

@@ -263,7 +263,7 @@ def test_solving(options, message):
     [
         (None, False, "returned a NoneType"),
         ("1.0", False, "returned a str"),
-        ([1.0, 2.0], False, r"not shape \(2,\)"),
+        ([], False, "an array of numbers"),
         ({}, False, "dict of them by name"),
         ({"a": 1j}, False, "number for 'a'"),
         (1.0, True, r"shape \(4,\)"),

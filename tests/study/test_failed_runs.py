@@ -110,7 +110,7 @@ def test_a_simulator_that_breaks_down_does_not_use_up_the_budget(sim, batch):
         (None, TypeError, "NoneType"),
         ("1.5", TypeError, "str"),
         (1j, TypeError, "complex"),
-        ([1.0, 2.0], TypeError, "return a dict"),
+        ([1.0, [2.0, 3.0]], TypeError, "an array of numbers"),
         ({}, TypeError, "dict of them by name"),
         ({"a": 1.0}, ValueError, "name of another column"),
     ],

@@ -5,8 +5,10 @@ import shutil
 import signal
 import sqlite3
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
+import numpy as np
 import pytest
 from scipy import stats
 
@@ -297,3 +299,34 @@ def test_a_store_of_format_1_opens_whole_and_resumes(sim, store):
     assert sim.points[:2] == [run.point("ab") for run in runs[-2:]]
     assert result.calls == 11 + sim.calls
     assert Store(store).runs()[:13] == runs[:13]
+
+
+def margins(a, b):
+    return {"stress": np.array([[3 - a, 3 - b], [4 - a, 4 - b]]), "sag": 9 - a}
+
+
+def test_a_store_of_format_2_opens_whole_and_resumes(sim, store):
+    """Never write the file again: users have files like it."""
+    shutil.copy(STORES / "format-2.db", store)
+    runs = Store(store).runs()
+    assert [(run.imported, run.error, run.is_pending) for run in runs] == [
+        (True, None, False),
+        *[(False, None, False)] * 4,
+        (False, "diverged", False),
+        (False, None, True),
+    ]
+    for run in runs[:5]:
+        np.testing.assert_equal(run.outputs, margins(**run.inputs))
+    result = sim.solve(margins, store=store)
+    assert result.pf == pytest.approx(2 * 1.35e-3, rel=0.05)
+
+
+def test_a_store_of_format_1_moves_to_format_2_whole(store):
+    shutil.copy(STORES / "format-1.db", store)
+    old = Store(store)
+    runs, history = old.runs(), old.history()
+    assert old.finish(replace(runs[-2], outputs={"margin": np.arange(3.0)}))
+    new = Store(store)
+    assert sql(store, "PRAGMA user_version") == [(2,)]
+    assert (new.runs()[:13], new.runs()[-1], new.history()) == (runs[:13], runs[-1], history)
+    assert new.runs()[13].outputs["margin"].tolist() == [0, 1, 2]

@@ -24,7 +24,7 @@ from tvbo.problem.inputs.joint import Design
 from tvbo.problem.inputs.seed import fresh_seeds
 from tvbo.problem.latent import LatentSpace
 from tvbo.problem.modes import Modes
-from tvbo.problem.outputs import evaluate
+from tvbo.problem.outputs import check_numbers, evaluate
 from tvbo.tensors import TINY, RandomStream, choose_device, tensor
 
 Device = str | torch.device | None
@@ -213,7 +213,9 @@ def _limit_state(
 
 def _run(problem: BaseProblem, points: Tensor) -> dict[str, Tensor]:
     outputs = _outputs(problem, points.flatten(end_dim=-2).cpu().numpy())
-    problem.modelled_outputs(list(outputs))
+    outputs = {name: outputs[name] for name in problem.modelled_outputs(list(outputs))}
+    check_numbers({name: y.shape[1:] for name, y in outputs.items()})
+    problem.check_values({name: float(column.min()) for name, column in outputs.items()})
     return {name: tensor(y, points.device).view(points.shape[:-1]) for name, y in outputs.items()}
 
 
@@ -243,7 +245,6 @@ def _outputs(problem: BaseProblem, points: np.ndarray) -> dict[str, np.ndarray]:
     for name, column in outputs.items():
         if np.isnan(column).any():
             raise ValueError(f"The model returned NaN for {name!r}, so no sample can be classed.")
-    problem.check_values({name: float(column.min()) for name, column in outputs.items()})
     return outputs
 
 

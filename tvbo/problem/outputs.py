@@ -65,6 +65,12 @@ def evaluate(problem: BaseProblem, points: np.ndarray) -> dict[str, np.ndarray]:
     return {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
 
 
+def check_numbers(shapes: Shapes) -> None:
+    for name, shape in shapes.items():
+        if shape:
+            raise TypeError(f"The model must return one number for {name!r}, not shape {shape}.")
+
+
 def check_shape(name: str, shape: tuple[int, ...], earlier: tuple[int, ...]) -> None:
     if shape != earlier:
         now, then = (f"shape {each}" if each else "one number" for each in (shape, earlier))
@@ -84,7 +90,7 @@ def _rows(entry: Any, name: str, count: int | None) -> np.ndarray:
     # True means that it stood, and false is a margin of zero.
     if array.dtype.kind not in "fiub" or not array.size:
         raise TypeError(
-            f"The model must return a number or an array of numbers for {name!r}, but it returned "
+            f"The model must return an array of numbers or a number for {name!r}, but it returned "
             f"a {type(entry).__name__}: {entry!r:.80}."
         )
     # This is a copy, since a model may write each run's margins into the same array.

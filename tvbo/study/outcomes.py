@@ -11,7 +11,7 @@ from tvbo.learning.task import Task
 from tvbo.problem import Problem
 from tvbo.problem.base import MARGIN
 from tvbo.problem.modes import Modes, entry_name
-from tvbo.problem.outputs import Shapes, check_shape, read_outputs, shapes_of
+from tvbo.problem.outputs import Shapes, check_numbers, check_shape, read_outputs, shapes_of
 from tvbo.simulators.faults import message_of
 from tvbo.storage.run import Run
 
@@ -80,8 +80,7 @@ def modelled_outputs(task: Task, shapes: Shapes) -> list[str]:
     margins, in_cost = (goal.modes_among(outputs), goal.outputs) if goal else (outputs, [])
     numbers = in_cost if isinstance(problem, Problem) else problem.modelled_outputs(outputs)
     numbers = list(dict.fromkeys([*numbers, *in_cost]))
-    for name in filter(shapes.get, numbers):
-        raise TypeError(f"The model must return one number for {name!r}, not shape {shapes[name]}.")
+    check_numbers({name: shapes[name] for name in numbers})
     if not isinstance(problem, Problem):
         return numbers
     modes = modes_of(task, {name: shapes[name] for name in margins}).names
