@@ -1,4 +1,4 @@
-"""Margins as real solvers return them: only a verdict, a jump, a plateau, or few digits."""
+"""Margins as real solvers return them: the worst member, a verdict, a jump, or few digits."""
 
 import copy
 from collections.abc import Callable
@@ -8,8 +8,10 @@ from functools import partial
 import numpy as np
 
 from experiments import columns, suite
+from experiments.catalogue.suite import drawn_afresh, shares
 from experiments.measures import estimate
-from experiments.runner import Experiment, Record, Replication, Row, Table
+from experiments.runner import Digest, Experiment, Record, Replication, Row, Table
+from experiments.suite.engineering import ENGINEERING, KEPT_ASIDE
 
 # Each keeps the sign of a smooth margin, given in units of its size at the inputs' medians.
 REPORTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -30,20 +32,36 @@ def reported_as(report: str, name: str, replication: Replication) -> Record:
 
 
 ROWS = [
-    Row(f"{name}/{report}", partial(reported_as, report, name), 10, name == SMOOTH[0])
+    Row(f"{report}/{name}", partial(reported_as, report, name), 10, name == SMOOTH[0])
     for report in REPORTS
     for name in SMOOTH
+]
+STRUCTURES = [
+    Row(
+        f"{'kept-aside' if name in KEPT_ASIDE else 'engineering'}/{name}",
+        partial(drawn_afresh, name),
+        10,
+    )
+    for name in ENGINEERING
 ]
 EXPERIMENT = Experiment(
     "rough",
     'Rough margins, by `"auto"` with default options',
     [
+        Digest("Shares of all runs", shares),
+        Table(
+            "Structures and soils",
+            columns.PROBABILITY,
+            STRUCTURES,
+            "Each seed draws another problem, whose true probability is known to about 0.5 %. "
+            "The default was not tuned on the families that were kept aside.",
+        ),
         Table(
             "Smooth problems of the suite, reported roughly",
             columns.PROBABILITY,
             ROWS,
             "Each seed draws another problem. A rounded margin has five steps from the medians to "
             "failure.",
-        )
+        ),
     ],
 )

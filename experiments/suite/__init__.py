@@ -1,6 +1,7 @@
 """The development suite: many kinds of reliability problem, each with its true probability."""
 
 from experiments.suite.case import Case
+from experiments.suite.engineering import ENGINEERING, engineering_case
 from experiments.suite.generated import OVER_TIME, STATIC, generate, generated_cases
 from experiments.suite.published import PUBLISHED, published_cases
 from tvbo.benchmarks import Benchmark, Reference
@@ -22,5 +23,6 @@ def cases() -> dict[str, Case]:
 
 def benchmark(name: str, seed: int = 0) -> Benchmark:
     """One case, in the form of tvbo's benchmarks. Each seed draws another generated one."""
-    case = published_cases()[name] if name in PUBLISHED else generate(name, seed=seed)
+    draw = engineering_case if name in ENGINEERING else generate
+    case = published_cases()[name] if name in PUBLISHED else draw(name, seed=seed)
     return Benchmark(problem=case.problem, reference=Reference(pf=case.pf))

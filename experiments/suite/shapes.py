@@ -60,6 +60,13 @@ def paraboloid(rng: Generator, dim: int, pf: float) -> Margin:
     return lambda v: level - v[..., 0] + v[..., 1:] ** 2 @ curvatures / 2
 
 
+def bowl(rng: Generator, dim: int, pf: float) -> Margin:
+    """A surface that is curved about as much in each of its many directions."""
+    curvatures = rng.choice([-0.6, 0.6]) * rng.uniform(0.5, 1.5, dim - 1) / np.sqrt(dim)
+    level = calibrate(lambda level: paraboloid_tail(level, curvatures), pf, -6, 12)
+    return lambda v: level - v[..., 0] + v[..., 1:] ** 2 @ curvatures / 2
+
+
 def wavy(rng: Generator, dim: int, pf: float) -> Margin:
     """A smooth surface that undulates at two wavelengths."""
     amplitudes, frequencies = rng.uniform(0.3, 0.8, 2), rng.uniform([0.8, 2], [1.5, 3])

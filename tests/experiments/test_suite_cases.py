@@ -7,6 +7,7 @@ from scipy import stats
 pytest.importorskip("uqtestfuns")
 
 from experiments.suite import cases
+from experiments.suite.engineering import ENGINEERING, engineering_case
 from experiments.suite.exact import paraboloid_tail
 from experiments.suite.generated import OVER_TIME, STATIC, generate
 from experiments.suite.published import PUBLISHED, recompute
@@ -46,6 +47,14 @@ def test_likely_cases(suite, rng, name):
 def test_other_cases_with_their_threshold_brought_within_reach(rng, name):
     case = generate(name, pf=COMMON)
     x = sample(case.problem.inputs, rng, 100_000)
+    assert_fails_at_the_true_rate(case, case.problem.model(**x))
+
+
+@pytest.mark.parametrize("name", ENGINEERING)
+def test_engineering_cases(rng, name):
+    case = engineering_case(name, pf=COMMON, samples=30_000)
+    x = sample(case.problem.inputs, rng, 30_000)
+    assert len(x) == int(name.split("-")[-1])
     assert_fails_at_the_true_rate(case, case.problem.model(**x))
 
 
