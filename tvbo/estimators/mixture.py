@@ -73,6 +73,12 @@ def nominal(latent: LatentSpace, scale: float = 1.0) -> Mixture:
     return Mixture(one.new_zeros(1, latent.score_dim), one * scale, (one * 0).long(), one)
 
 
+def around(centres: Tensor) -> Mixture:
+    """Equal components of unit variance, where there are no processes."""
+    ones = centres.new_ones(len(centres))
+    return Mixture(centres, ones, (ones * 0).long(), ones / len(centres))
+
+
 def exploration(latent: LatentSpace, stream: RandomStream) -> Mixture:
     """Components far out along the axes and in random directions, to find new failure regions."""
     dim = latent.score_dim

@@ -6,13 +6,17 @@ import torch
 from torch import Tensor
 
 from tvbo.estimators.integrand import Integrand, Population
-from tvbo.estimators.mixture import Mixture, exploration, fit_mixture, nominal
+from tvbo.estimators.mixture import Mixture, around, exploration, fit_mixture, nominal
 from tvbo.problem.latent import Draw, LatentSpace
 from tvbo.tensors import RandomStream, effective_size
 
 NEGLIGIBLE = 1e-15  # probabilities below this are not pursued
 _PARTICLES = 384  # failures to which the density is fitted: about thirty for each component
 _MOST_ROUNDS, _MOST_FIRST_ROUNDS = 4, 12  # of adapting; twelve reach 1e-15 from the inputs' own law
+# A region that has lost all of the density keeps a few samples, in case it only seemed negligible
+# beside a larger one that later proves false. In many dimensions nothing else would find it again.
+_MOST_FORMER, _FORMER_SHARE = 32, 0.06
+_APART = 3.0  # standard deviations: a component further than this from a region does not sample it
 
 
 class Sampler:
@@ -23,6 +27,7 @@ class Sampler:
         self.mixture = nominal(latent)
         self._rounds = 0
         self._memory: dict[int, tuple[Tensor, Tensor]] = {}
+        self._regions = self.mixture.centres[:0]  # where the density has been centred
 
     @property
     def is_cold(self) -> bool:
@@ -67,8 +72,20 @@ class Sampler:
             (0.1 if negligible else 1.0, self._focus(population, event))
             for event, negligible in enumerate(_negligible(population))
         ]
+        if not self.latent.processes and len(former := self._former_regions(focus)):
+            weight = _FORMER_SHARE * sum(share for share, _ in focus)
+            focus.append((weight, around(former)))
         self.mixture = self._with_exploration(focus, share=0.2)
         self._rounds += 1
+
+    def _former_regions(self, focus: list[tuple[float, Mixture]]) -> Tensor:
+        """The earlier centres that are far from all of these, which are remembered in turn."""
+        centres = torch.cat([mixture.centres for _, mixture in focus])
+        is_left = torch.cdist(self._regions, centres).amin(1) > _APART
+        former = self._regions[is_left][-_MOST_FORMER:]
+        # The first fits are on their way out from the mean, and not at any region.
+        self._regions = torch.cat([former, centres]) if self._rounds > 2 else former
+        return former
 
     def _with_exploration(self, focus: list[tuple[float, Mixture]], share: float) -> Mixture:
         # The nominal component bounds every weight, so the estimate's variance stays finite.
