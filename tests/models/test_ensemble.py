@@ -60,7 +60,16 @@ def test_a_family_fits_in_a_batch_as_it_does_alone():
     assert_close(evidence(MIXED), alone, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("warp", [Warp("asinh", 0.3), Warp("log", 1001.0), Warp("log", -50.0)])
+@pytest.mark.parametrize(
+    "warp",
+    [
+        Warp("asinh", 0.3),
+        Warp("log", 1001.0),
+        Warp("log", -50.0),
+        Warp("log", 1100.0, -2),
+        Warp("log", -50.0, 2),
+    ],
+)
 def test_a_warp_keeps_sign_and_order_and_knows_its_slope(warp):
     y = torch.tensor([-40.0, -3, -0.1, 0, 0.2, 1, 7, 90, 300, 1000], dtype=torch.float64)
     values, log_slopes = warp(y), warp.log_slopes(y)

@@ -106,7 +106,7 @@ class Selection:
             for i, c in enumerate(old)
         ]
         self.ranked, self.runs = sorted(due, key=lambda i: self.candidates[i].lag), runs
-        self.warp = Warp(warp.kind, warp.scale * unit) if old[self.ranked[0]].warped else Warp()
+        self.warp = replace(warp, scale=warp.scale * unit) if old[self.ranked[0]].warped else Warp()
 
     def sample(self, size: int) -> tuple[list[int], Tensor]:
         """Candidates and their theta: the best fit itself, then draws from the posterior."""
