@@ -9,20 +9,19 @@ from torch import Tensor
 from tvbo.learning.acquiring import Acquisition
 from tvbo.learning.conclusion import assess, conclude, result_of
 from tvbo.learning.estimate import FLOOR, Estimate, Estimator
-from tvbo.learning.initial import wide_plan
 from tvbo.learning.surrogates import Surrogates
-from tvbo.learning.task import Learning, Request, Step, Task, finish_pending, requests
+from tvbo.learning.task import Learning, Step, Task, finish_pending
 from tvbo.methods.auto.early_life import refine_curve
 from tvbo.methods.auto.enrichment import enrich, is_trusted
-from tvbo.problem import Problem
+from tvbo.methods.auto.no_failure import as_bound, could_have_missed_failure, search
 from tvbo.results.result import Result
 
 _REGRID = 1.3  # the grid is checked again whenever the runs have grown by this factor
 # An interval that misses the tolerance by less than this factor gets up to two more tries, each of
 # which leaves the surrogate less of the tolerance.
 _NEAR_MISS, _CAUTION = 1.2, 1.3
+_UNTESTED = 1.5  # on rough margins, about 95 % of such intervals hold once they are this much wider
 _ROUGHLY = 0.2  # with evidence, the probability without it only tells what the grid misses
-_SEARCH, _LONGEST_SEARCH = 15, 60  # runs for each argument, and in all, before "no failure"
 
 
 def learn_probability(task: Task, acquisition: Acquisition | None) -> Learning:
@@ -30,7 +29,7 @@ def learn_probability(task: Task, acquisition: Acquisition | None) -> Learning:
     grid_checked_at, caution = 0, 1.0
 
     def so_far() -> Result:
-        return conclude(surrogates(), task.design)
+        return _provisional(task, conclude(surrogates(), task.design))
 
     while True:
         estimate = estimator(surrogates(), task.design)
@@ -49,8 +48,8 @@ def learn_probability(task: Task, acquisition: Acquisition | None) -> Learning:
                 acquisition,
             )
             continue
-        if estimate.interval[1].max() < FLOOR and _could_have_missed_failure(task):
-            yield Step(partial(_at_random, task), so_far, estimate.progress())
+        if estimate.interval[1].max() < FLOOR and could_have_missed_failure(task):
+            yield Step(partial(search, task), so_far, estimate.progress())
             continue
         if (yield from finish_pending(task, so_far)):
             continue
@@ -68,9 +67,7 @@ def learn_probability(task: Task, acquisition: Acquisition | None) -> Learning:
         precision = (task.sampling_tolerance**2 + spare / 6) ** 0.5
         assessment = assess(estimate, slack * precision)
         if assessment.pf.max() < FLOOR:
-            bound = float(assessment.upper.max())
-            reason = f"no failure was found: the probability is below {bound:.1g}"
-            return replace(result_of(assessment), reason=reason)
+            return as_bound(task, result_of(assessment))
         shortfall = assessment.shortfall(task.tolerance, _scales(assessment.pf))
         if shortfall is None:
             return _converged(task, result_of(assessment))
@@ -79,6 +76,14 @@ def learn_probability(task: Task, acquisition: Acquisition | None) -> Learning:
         ):
             return replace(result_of(assessment), reason=shortfall)
         caution *= _CAUTION
+
+
+def _provisional(task: Task, result: Result) -> Result:
+    """The result of a study that stops early, before runs have tested the surrogate's error."""
+    if result.pf < FLOOR and not task.given:
+        result = replace(result, interval=as_bound(task, result).interval)
+    lower, upper = (result.pf + _UNTESTED * (end - result.pf) for end in result.interval)
+    return replace(result, interval=(max(lower, 0.0), min(upper, 1.0)))
 
 
 def _converged(task: Task, result: Result) -> Result:
@@ -96,21 +101,6 @@ def _verdict(task: Task, result: Result) -> Result:
     if upper - lower <= 2 * task.tolerance * result.pf:
         return _converged(task, result)
     return replace(result, reason="the interval given the evidence is wider than the tolerance")
-
-
-def _could_have_missed_failure(task: Task) -> bool:
-    """A few runs can all miss a short peak, and leave the surrogate sure that there is none."""
-    observed = task.observed
-    tried = len(observed) + len(observed.pending) + len(observed.failed)
-    return isinstance(task.problem, Problem) and tried < min(
-        _SEARCH * task.space.dim, _LONGEST_SEARCH
-    )
-
-
-def _at_random(task: Task, count: int) -> list[Request]:
-    if not _could_have_missed_failure(task):
-        return []
-    return requests(wide_plan(task, count, task.stream), purpose="search")
 
 
 def _scales(pf: Tensor) -> Tensor:

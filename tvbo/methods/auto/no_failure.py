@@ -1,0 +1,66 @@
+"""What to do while the surrogate sees no failure at all: search for one, and then give a bound."""
+
+from dataclasses import replace
+
+import torch
+
+from tvbo.learning.initial import points_at, wide_plan
+from tvbo.learning.task import Request, Task, requests
+from tvbo.problem import Problem
+from tvbo.problem.arguments import SPREAD
+from tvbo.results.result import Result
+from tvbo.tensors import RandomStream, normal_cdf
+
+_SEARCH, _LONGEST_SEARCH = 15, 60  # runs for each argument, and in all, before "no failure"
+_CANDIDATES, _DIRECTIONS = 64, 2048
+
+
+def could_have_missed_failure(task: Task) -> bool:
+    """A few runs can all miss a short peak, and leave the surrogate sure that there is none."""
+    observed = task.observed
+    tried = len(observed) + len(observed.pending) + len(observed.failed)
+    most = min(_SEARCH * task.space.dim, _LONGEST_SEARCH)
+    return isinstance(task.problem, Problem) and tried < most
+
+
+def search(task: Task, count: int) -> list[Request]:
+    """Runs at random. If no run has given a hint, every other one has all inputs at extremes."""
+    if not could_have_missed_failure(task):
+        return []
+    points = wide_plan(task, count, task.stream)
+    if _is_flat(task):
+        latent, stream = task.latent, task.stream
+        scores = SPREAD * stream.normal(_CANDIDATES, latent.score_dim).sign()
+        instants = stream.integers(latent.instants, _CANDIDATES)
+        corners = points_at(task, scores, instants, task.design).unique(dim=0)
+        corners = corners[task.observed.worth_running(corners)]
+        corners = corners[stream.uniform(len(corners)).argsort()]
+        turns = (count + 1 - task.observed.count("search") % 2) // 2
+        points = torch.cat([corners[:turns], points])[:count]
+    return requests(points, purpose="search")
+
+
+def as_bound(task: Task, result: Result) -> Result:
+    """The result of a study that has seen no failure."""
+    if not _is_flat(task):
+        reason = f"no failure was found: the probability is below {result.interval[1]:.1g}"
+        return replace(result, reason=reason)
+    bound = max(result.interval[1], _beyond_the_runs(task))
+    reason = (
+        f"no failure was found: the probability is below about {bound:.1g}. Every run gave the "
+        "same value, so nothing is known beyond them: return a continuous margin"
+    )
+    return replace(result, interval=(0.0, bound), reason=reason)
+
+
+def _is_flat(task: Task) -> bool:
+    outputs = task.observed.outputs.values()
+    return isinstance(task.problem, Problem) and all(y.min() == y.max() for y in outputs)
+
+
+def _beyond_the_runs(task: Task) -> float:
+    """The probability beyond the nearest plane that has all the runs on its inner side."""
+    scores = task.space.scores(task.observed.points)
+    directions = RandomStream(0, task.device).normal(_DIRECTIONS, scores.shape[1])
+    reach = (scores @ torch.nn.functional.normalize(directions, dim=1).T).amax(0)
+    return float(normal_cdf(-reach.min()))
