@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 
 import tvbo
-from tvbo.models import CensoredKriging, IntervalKriging, KrigingEnsemble
+from tvbo.learning.margin_kinds import plateaus
+from tvbo.models import CensoredKriging, Envelope, IntervalKriging, KrigingEnsemble, TwoRegimes
 
 INPUTS = {"r": tvbo.normal(10, std=1), "s": tvbo.normal(4, std=2)}
 
@@ -50,3 +52,42 @@ def test_a_study_that_runs_out_says_what_would_help():
         results = [tvbo.failure_probability(problem, max_calls=14, seed=seed) for seed in range(5)]
     ends = np.array([result.interval for result in results]) / stats.norm.cdf(0, 6, 5**0.5)
     assert ((ends[:, 0] < 1) & (ends[:, 1] > 1)).sum() >= 4
+
+
+def weakest_of_three(a, b, c, d):
+    return min(3 - (a + b) / 2**0.5, 2 * (3.1 - (a - b) / 2**0.5), 0.5 * (3.2 - (c + d) / 2**0.5))
+
+
+def test_the_worst_of_several_members():
+    problem = tvbo.Problem(weakest_of_three, dict.fromkeys("abcd", stats.norm()))
+    result = tvbo.failure_probability(problem, max_calls=55, seed=0)
+    assert result.converged and type(result.surrogate) is Envelope
+    assert result.pf == pytest.approx(1 - stats.norm.cdf([3, 3.1, 3.2]).prod(), rel=0.05)
+
+
+def test_an_envelope_that_runs_out_asks_for_its_members():
+    problem = tvbo.Problem(weakest_of_three, dict.fromkeys("abcd", stats.norm()))
+    with pytest.warns(tvbo.NotConvergedWarning, match="each member's margin"):
+        lower, upper = tvbo.failure_probability(problem, max_calls=24, seed=0).interval
+    assert lower < 1 - stats.norm.cdf([3, 3.1, 3.2]).prod() < upper
+
+
+def test_a_jump_across_the_failure_surface():
+    problem = tvbo.Problem(lambda a, b: 3 - a - 1.2 * (b > 1), dict.fromkeys("ab", stats.norm()))
+    result = tvbo.failure_probability(problem, max_calls=45, seed=0)
+    assert result.converged and type(result.surrogate) is TwoRegimes
+    exact = stats.norm.cdf([1, -1]) @ stats.norm.sf([3, 1.8])
+    assert result.pf == pytest.approx(exact, rel=0.06)
+
+
+def test_verdicts_that_never_fail_bound_only_what_they_have_reached():
+    problem = tvbo.Problem(lambda a, b: True, dict.fromkeys("ab", stats.norm()))
+    result = tvbo.failure_probability(problem, seed=0)
+    assert "continuous margin" in result.reason and not result.converged
+    assert 2e-12 < result.interval[1] < 1e-4
+
+
+def test_steps_along_idle_inputs_are_no_plateau():
+    X = torch.cat([torch.zeros(1, 4), torch.eye(4), torch.ones(1, 4)]).double()
+    steps, clipped = X.new_tensor([[2, 2, 2, 1, 0.5, -1], [2, 1.5, 1.2, 1, 0.5, 2]])
+    assert plateaus(X, steps)[1] == np.inf and plateaus(X, clipped)[1] == 2

@@ -9,6 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from tvbo.learning import margin_kinds
+from tvbo.learning.piece_trials import PieceTrials
 from tvbo.learning.task import Task
 from tvbo.models.censored import CensoredKriging, IntervalKriging
 from tvbo.models.ensemble import KrigingEnsemble
@@ -30,7 +31,8 @@ _COLD_EVERY = 5  # runs; a fit that always starts from the last can stay in a po
 class EnsembleFitter:
     """The default: a model of the arguments that vary, in physical units.
 
-    It is a `KrigingEnsemble`, unless the values show that a margin jumps, is rounded or is clipped.
+    It is a `KrigingEnsemble`, unless the runs show that a margin jumps, is rounded or clipped, or
+    is made of pieces.
     """
 
     def __init__(self, task: Task) -> None:
@@ -52,6 +54,7 @@ class EnsembleFitter:
         self._ensemble: KrigingEnsemble | None = None
         self._of_exact_runs: KrigingEnsemble | None = None
         self._intervals: IntervalKriging | None = None
+        self._pieces_or_smooth = PieceTrials(self._views, self._smooth)
         self._misses = 0  # runs that were aimed at zero and left the gap around it open
 
     def __call__(self, points: Tensor, y: Tensor) -> ModelPredictor:
@@ -69,12 +72,14 @@ class EnsembleFitter:
         if self._misses >= _MISSES_OF_A_JUMP:
             return self._of_signs(X, y)
         if len(y.unique()) < len(y):
-            if margin_kinds.is_pass_or_fail(y):
+            if margin_kinds.is_pass_or_fail(y) or (
+                self._ties_are_clipped and margin_kinds.is_flat_beside_zero(y)
+            ):
                 return self._of_signs(X, y)
             if self._ties_are_clipped and (model := self._clipped(X, y)):
                 self._ensemble = None  # it would count the runs since its fit as misses
                 return model
-        return self._smooth(X, y)
+        return self._pieces_or_smooth(X, y)
 
     def _smooth(self, X: Tensor, y: Tensor) -> KrigingEnsemble:
         self._ensemble = self._model(X, y).fit(self._ensemble)
@@ -90,7 +95,7 @@ class EnsembleFitter:
         return model
 
     def _clipped(self, X: Tensor, y: Tensor) -> GaussianModel | None:
-        floor, ceiling = margin_kinds.plateaus(y)
+        floor, ceiling = margin_kinds.plateaus(X, y)
         exact = (floor < y) & (y < ceiling)
         if exact.all() or not (y > 0).any() or (y > 0).all():
             return None

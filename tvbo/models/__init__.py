@@ -3,5 +3,13 @@
 from tvbo.models.censored import CensoredKriging, IntervalKriging
 from tvbo.models.ensemble import KrigingEnsemble
 from tvbo.models.kriging import Kriging
+from tvbo.models.piecewise import Envelope, TwoRegimes
 
-__all__ = ["CensoredKriging", "IntervalKriging", "Kriging", "KrigingEnsemble"]
+__all__ = [
+    "CensoredKriging",
+    "Envelope",
+    "IntervalKriging",
+    "Kriging",
+    "KrigingEnsemble",
+    "TwoRegimes",
+]

@@ -12,11 +12,13 @@ from tvbo.models.correlation import Correlation
 from tvbo.models.gaussian import Conditioned, GaussianModel, Standardized, checked_data
 from tvbo.models.kernels import KERNELS, Kernel
 from tvbo.models.process import GaussianProcess
-from tvbo.models.propagation import Sites, propagate, truncated
-from tvbo.tensors import TINY, View, tensor
+from tvbo.models.propagation import Sites, left_by_clipping, noise_explaining, propagate
+from tvbo.tensors import View, tensor
 
 # Kernels and length scales, from a plane with a trace of curvature to a surface with corners.
 _PRIORS = [("gaussian", length) for length in (60, 25, 10, 4)] + [("matern52", 8), ("matern32", 4)]
+_BROADER = 1.15  # also allows for the prior having been chosen on the same runs
+_TAIL = 2.7  # standard deviations: the Gaussian is no surer than this even amid runs of one sign
 _ANCHOR_WIDTH = 0.01  # relative: as good as exact, and wide enough for the moments of an interval
 
 
@@ -102,21 +104,38 @@ class IntervalKriging(GaussianModel):
         return self
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        mean, variance = self._fitted().moments(self._view(X).unsqueeze(-3))
-        return mean.squeeze(-2), variance.squeeze(-2)
+        mean, variance = self._gaussian_moments(X)
+        return mean, variance * self._correction(mean, variance).square()
 
     def posterior_covariance(self, X1: Tensor, X2: Tensor) -> Tensor:
-        process = self._fitted()
-        return process.joint(*(self._view(X).unsqueeze(-3) for X in (X1, X2)))[2].squeeze(-3)
+        covariance = self._fitted().joint(*(self._view(X).unsqueeze(-3) for X in (X1, X2)))[2]
+        left, right = (self._correction(*self._gaussian_moments(X))[..., None] for X in (X1, X2))
+        return covariance.squeeze(-3) * left * right.mT
 
     def observation_variance(self, X: Tensor) -> Tensor:
         mean, variance = self.moments(X)
         by_rounding = variance / (variance + self._step**2 / 12)
-        return _noise(variance, _explained_by_side(mean / variance.sqrt()).maximum(by_rounding))
+        return noise_explaining(
+            variance, _explained_by_side(mean / variance.sqrt()).maximum(by_rounding)
+        )
 
     def _predict(self, X: Tensor, with_variance: bool) -> tuple[Tensor, Tensor]:
         mean, variance = self._fitted().predict(self._view(X)[None], with_variance)
+        if with_variance:
+            variance = variance * self._correction(mean, variance).square()
         return mean[0], variance[0]
+
+    def _gaussian_moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        mean, variance = self._fitted().moments(self._view(X).unsqueeze(-3))
+        return mean.squeeze(-2), variance.squeeze(-2)
+
+    def _correction(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """A factor on the standard deviation. Signs cut the posterior off, so it is broader than
+        its Gaussian near the middle, and has far less in the tail that crosses zero."""
+        if math.isfinite(self._step):
+            return torch.full_like(mean, _BROADER)
+        thinning = (mean.square() / variance / _TAIL**2).clamp(max=2) ** 4
+        return 1 / (1 / _BROADER + thinning)
 
     def _fitted(self) -> GaussianProcess:
         return (self.fit() if self._sites is None else self)._process  # noqa: SLF001
@@ -165,12 +184,9 @@ class CensoredKriging(Conditioned):
 
     def observation_variance(self, X: Tensor) -> Tensor:
         mean, variance = self.moments(X)
-        # A clipped run leaves the variance within its tail, and any other leaves none.
-        left = torch.zeros_like(mean)
-        for gap in (mean - self._floor, self._ceiling - mean):
-            log_mass, _, share = truncated(gap / variance.sqrt(), torch.full_like(gap, math.inf))
-            left = left + log_mass.exp() * (1 - share).clamp(0, 1)
-        return _noise(variance, 1 - left) + self.model.observation_variance(X)
+        gaps = torch.stack([mean - self._floor, self._ceiling - mean])
+        left = left_by_clipping(gaps / variance.sqrt()).sum(0)
+        return noise_explaining(variance, 1 - left) + self.model.observation_variance(X)
 
 
 def _correlation(priors: Sequence[tuple[int, str, int]], device: torch.device) -> Correlation:
@@ -182,8 +198,3 @@ def _explained_by_side(z: Tensor) -> Tensor:
     """The share of a standard normal's variance that is explained by its side of z."""
     sides = torch.special.log_ndtr(z) + torch.special.log_ndtr(-z)
     return (-z.square() - sides).exp() / (2 * math.pi)
-
-
-def _noise(variance: Tensor, explained: Tensor) -> Tensor:
-    """The noise with which an observation would explain this share of the variance."""
-    return (variance * (1 / explained.clamp(1e-12, 1) - 1)).clamp(min=TINY)

@@ -1,6 +1,7 @@
 """The default surrogate."""
 
 import copy
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
@@ -104,6 +105,13 @@ class KrigingEnsemble(GaussianModel):
         return self.members.selection.candidates[self.members.rows[0]].family
 
     @property
+    def leave_one_out(self) -> float:
+        """The sum of each run's log density given the other runs, by the best member."""
+        errors, variances = self.members.left_out
+        log_densities = -(errors.square() / variances + (2 * math.pi * variances).log()) / 2
+        return float((log_densities + self.warp.log_slopes(self.train_targets)).sum())
+
+    @property
     def noise(self) -> float:  # type: ignore[override]
         return self.members.noise
 
@@ -162,6 +170,13 @@ class _Members:
     @cached_property
     def best(self) -> "_Members":
         return _Members(self._model, self._views, self.selection, self.rows[:1], self.theta[:1])
+
+    @cached_property
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """The best member's error at each run, were that run left out; and its variance."""
+        process = self.process
+        precisions = process.whitener[0].square().sum(0)
+        return process.weights[0, 0] / precisions, process.variance[0] / precisions
 
     def view(self, X: Tensor) -> Tensor:
         return _stacked(self._own_views, X)

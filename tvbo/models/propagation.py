@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from tvbo.models.process import factorize_safely
+from tvbo.tensors import TINY
 
 _DAMPING = 0.6  # all sites move at once, and near neighbours would overshoot together
 _COLD_SWEEPS, _WARM_SWEEPS = 25, 8
@@ -65,3 +66,15 @@ def truncated(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     at_a, at_b = ((-z.square() / 2 - log_mass).exp() / math.sqrt(2 * math.pi) for z in (a, b))
     mean = at_a - at_b
     return log_mass, torch.where(mirrored, -mean, mean), mean.square() - a * at_a + b * at_b
+
+
+def left_by_clipping(z: Tensor) -> Tensor:
+    """The share of a standard normal's variance that is left, on average, by an observation that
+    is clipped at z. A clipped one leaves the variance in its tail, and any other none."""
+    log_mass, _, share = truncated(z, torch.full_like(z, math.inf))
+    return log_mass.exp() * (1 - share).clamp(0, 1)
+
+
+def noise_explaining(variance: Tensor, share: Tensor) -> Tensor:
+    """The noise with which an observation would explain this share of the variance."""
+    return (variance * (1 / share.clamp(1e-12, 1) - 1)).clamp(min=TINY)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from tvbo.learning.estimate import Estimate
 from tvbo.learning.initial import points_at
+from tvbo.learning.margin_kinds import has_use_for_slopes
 from tvbo.learning.observations import Note
 from tvbo.learning.task import Request, Task
 from tvbo.methods.auto.probing import SURPRISE, radius_that_matters
@@ -27,6 +28,8 @@ def form_steps(task: Task, estimate: Estimate) -> list[Request]:
     """The runs still to be made for the earliest surprising probe that needs any."""
     observed = task.observed
     if task.latent.score_dim not in _DIMENSIONS or not observed.count("probe"):
+        return []
+    if not has_use_for_slopes(estimate.fitted.predictors.values()):
         return []
     runs = list(zip(observed.notes, estimate.fitted.observed_margins().tolist(), strict=True))
     surprises = [

@@ -15,6 +15,7 @@ from torch import Tensor
 from tvbo.estimators.surrogate_margins import SurrogateMargins
 from tvbo.learning.estimate import FLOOR, Estimate
 from tvbo.learning.initial import points_at
+from tvbo.learning.margin_kinds import is_envelope
 from tvbo.learning.task import Request, Task
 from tvbo.problem import Problem
 from tvbo.tensors import RandomStream
@@ -33,7 +34,9 @@ def radius_that_matters(task: Task, estimate: Estimate) -> float:
 def probes(task: Task, estimate: Estimate) -> list[Request]:
     """The probes still to be made, best first. Their notes let a surprise be followed up."""
     observed, dim = task.observed, task.latent.score_dim
-    least = 2 * dim + 2 if dim <= _FEW_DIMENSIONS else min(10, 4 + dim // 3)
+    # A margin that has shown several pieces may well have another.
+    everywhere = dim <= _FEW_DIMENSIONS or is_envelope(estimate.fitted.predictors.values())
+    least = 2 * dim + 2 if everywhere else min(10, 4 + dim // 3)
     # A margin that has been hard to learn is likelier to hide more, and can afford the search.
     # Runs that only kept workers busy do not count, or each batch would call for another.
     most = max(least, min((len(observed) - observed.count("spare")) // 5, 5 * dim))
@@ -50,7 +53,7 @@ def probes(task: Task, estimate: Estimate) -> list[Request]:
     whiten = _whitening(task, placed(stream.normal(max(256, 8 * dim), dim))[0])
     failure = estimate.population.log_masses[:, estimate.pf.argmax()].softmax(0)
     towards = failure @ estimate.population.scores[:, estimate.pf.argmax()]
-    thorough = dim <= _FEW_DIMENSIONS or most - left >= least
+    thorough = everywhere or most - left >= least
     outward = _directions(towards, min(24 * dim, 300) if thorough else dim, stream)
     scores = radius * torch.cat([outward, 1.3 * outward, _corners(dim, stream)])
     candidates, instants = placed(scores)
