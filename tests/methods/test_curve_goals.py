@@ -70,7 +70,8 @@ def test_a_steep_discount_favours_the_size_that_puts_failure_off():
         PROBLEM, lambda early, late: early + late, failure_cost=5e4, discount_rate=9, **OPTIONS
     )
     assert total(sizes_of(result)) == pytest.approx(least(total), rel=0.005)
-    assert result.cost == pytest.approx(total(sizes_of(result)), rel=0.01)
+    lower, upper = result.cost_interval
+    assert 0.98 * upper < lower < total(sizes_of(result)) < upper
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,13 @@
 """The fixed sample on which nearby designs are compared."""
 
+from abc import ABC, abstractmethod
+
 import torch
 from torch import Tensor
 
 from tvbo.estimators.integrand import Population
 from tvbo.estimators.limit_state import Index, LimitState, Weakest
+from tvbo.problem.latent import Draw
 from tvbo.tensors import TINY, RandomStream
 
 _FEW_EVENTS = 4  # with more, most of a shared sample says nothing about any one of them
@@ -12,40 +15,44 @@ _THINNING, _FEWEST = 4, 128  # an event's own sample is so many times smaller, d
 _FAILING = 4.0  # its failures get as many samples as so many e-folds of probability beyond them
 
 
-class SharedSample:
-    """The first samples of a population, which serve all events.
+class DesignSample(ABC):
+    draw: Draw
+    log_weights: Tensor  # samples × events; each event's weights sum to one
+    unselected: int  # so many of the first samples were not picked for their margins
 
-    Attributes:
-        draw: The samples.
-        log_weights: `samples × events`. Each event's weights sum to one.
-        unselected: How many of the first samples were not picked for their margins.
-    """
+    @abstractmethod
+    def weakest(self, points: Tensor, index: Index) -> Weakest:
+        """What decides each sample and event, from the `points` of the whole draw."""
 
-    def __init__(self, limit_state: LimitState, population: Population, size: int) -> None:
-        self.limit_state, self.draw = limit_state, population.draw[:size]
+    @abstractmethod
+    def rows_in_draw(self, samples: Tensor, events: Tensor) -> Tensor: ...
+
+
+class SharedSample(DesignSample):
+    """The first samples of a population, which serve all events."""
+
+    def __init__(self, state: LimitState, population: Population, size: int) -> None:
+        self._state, self.draw = state, population.draw[:size]
         log_weights = population.log_weights[:size, None].log_softmax(0)
-        self.log_weights = log_weights.expand(-1, len(limit_state.events))
+        self.log_weights = log_weights.expand(-1, len(state.events))
         self.unselected = len(log_weights)
 
     def weakest(self, points: Tensor, index: Index) -> Weakest:
-        return self.limit_state.weakest(points, index)
+        return self._state.weakest(points, index)
 
     def rows_in_draw(self, samples: Tensor, events: Tensor) -> Tensor:
         return samples
 
 
-class SampleByEvent(SharedSample):
+class SampleByEvent(DesignSample):
     """Each event has a few samples of its own, on which only its modes are evaluated."""
 
-    def __init__(self, limit_state: LimitState, population: Population, size: int) -> None:
-        self.limit_state, state = limit_state, limit_state
+    def __init__(self, state: LimitState, population: Population, size: int) -> None:
         self._size = max(size // _THINNING, _FEWEST)
         self.unselected = self._size // 4
-        rows, log_weights = zip(
-            *(self._picked(population, p) for p in population.log_p.T), strict=True
-        )
-        self.draw = population.draw[torch.cat(rows)]
-        self.log_weights = torch.stack(log_weights, 1).log_softmax(0)
+        picked = [self._picked(population, log_p) for log_p in population.log_p.T]
+        self.draw = population.draw[torch.cat([rows for rows, _ in picked])]
+        self.log_weights = torch.stack([weights for _, weights in picked], 1).log_softmax(0)
         self._each = [
             LimitState(state.latent, state.space, state.design, [event], state.system, state.index)
             for event in state.events
@@ -73,7 +80,7 @@ class SampleByEvent(SharedSample):
         return rows, population.log_weights[rows] - expected[rows].log()
 
 
-def design_sample(limit_state: LimitState, population: Population, size: int) -> SharedSample:
+def design_sample(limit_state: LimitState, population: Population, size: int) -> DesignSample:
     """A sample that is worth about `size` of the population's. Where instants are shortlisted,
     each mode is evaluated only at its own already."""
     are_many = len(limit_state.events) > _FEW_EVENTS and limit_state.shortlist is None

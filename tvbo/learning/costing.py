@@ -40,14 +40,14 @@ def with_costs(
 
     `holding` marks bounds that hold the design although their probability is far below them.
     """
-    pf, lower, upper = probabilities[:, : len(goal.events)]
-    cost = goal.cost(design)
+    pf, cost = probabilities[0, : len(goal.events)], goal.cost(design)
+    losses = charged * probabilities[:, : len(goal.events)]
     if None in goal.events and result.pf_curve is not None and result.pf > 0:
-        system, charged = goal.events.index(None), charged.copy()
-        charged[system] = goal.prices(design)[system] * discount_on(result, goal)
+        system = goal.events.index(None)
+        losses[:, system] = goal.prices(design)[system] * _discounted(result, goal)
     parts = {"design": cost} | {
-        "failure" if event is None else f"failure by {event}": float(charge * p)
-        for event, charge, p in zip(goal.events, charged, pf, strict=True)
+        "failure" if event is None else f"failure by {event}": float(loss)
+        for event, charge, loss in zip(goal.events, charged, losses[0], strict=True)
         if charge
     }
     is_active = holding | (pf > ACTIVE * goal.targets)
@@ -60,7 +60,7 @@ def with_costs(
         result,
         design=dict(design),
         cost=sum(parts.values()),
-        cost_interval=(float(cost + charged @ lower), float(cost + charged @ upper)),
+        cost_interval=(float(cost + losses[1].sum()), float(cost + losses[2].sum())),
         cost_parts=parts,
         active=active,
         landscape={
@@ -86,6 +86,15 @@ def unmet_bound(goal: Goal, pf: np.ndarray, tolerance: float) -> str | None:
         f"no design meets max_pf{'' if event is None else f' for {event!r}'}: "
         f"the safest one found is {ratios.max():.3g} times over it"
     )
+
+
+def _discounted(result: Result, goal: Goal) -> np.ndarray:
+    """The system's discounted probability on a result's curve, and its lower and upper end."""
+    found = np.array([result.pf, *result.interval]) * discount_on(result, goal)
+    if result.pf_curve_interval is not None:
+        ends = np.diff(result.pf_curve_interval, prepend=0) @ goal.present_values(result.times)
+        found[1:] = min(found[0], *ends), max(found[0], *ends)
+    return found
 
 
 def _slice(goal: Goal, design: Design, name: str, landscape: Landscape) -> dict[str, list[Any]]:

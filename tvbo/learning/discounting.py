@@ -58,14 +58,12 @@ def _discount_near(centre: Design, life: Life, goal: Goal) -> Callable[[Design],
     logarithm is taken as linear, within the range of the present values."""
     curve, space = life.response(), goal.space
     found = curve(centre)
-    here, ends = (
-        np.log(discount_on(found, goal) + TINY),
-        np.log(goal.present_values(found.times) + TINY),
-    )
+    here = np.log(discount_on(found, goal) + TINY)
 
     def log_discount(design: Design) -> float:
         return here if design is centre else np.log(discount_on(curve(design), goal) + TINY)
 
     (slopes,) = space.slopes(log_discount, centre, space.steps(centre, CURVE_STEP))
-    origin, least, most = space.unit(centre), ends.min(), ends.max()
+    possible = np.log(goal.present_values(found.times) + TINY)
+    origin, least, most = space.unit(centre), possible.min(), possible.max()
     return lambda design: np.exp((here + slopes @ (space.unit(design) - origin)).clip(least, most))

@@ -72,7 +72,7 @@ class _CurveOptimization:
 
     def __init__(self, task: Task, goal: Goal, acquisition: Acquisition | None) -> None:
         self._task, self._acquisition = task, acquisition
-        bounds = {event: p for event, p in goal.max_pf.items() if event or p != UNBOUNDED}
+        bounds = dict(entry for entry in goal.max_pf.items() if entry != (None, UNBOUNDED))
         self._costs = CostEstimator(task, goal.but(max_pf=bounds))
 
     def search_box(self) -> Generator[Step, None, None]:
