@@ -27,6 +27,7 @@ plugins:
 nav:
   - index.md
   - Tutorials:
+      - study-files.md
       - tutorial-probability.md
       - tutorial-design.md
       - tutorial-sea-states.md
@@ -34,7 +35,10 @@ nav:
       - problems.md
       - life.md
       - inputs.md
+      - beyond-one-margin.md
       - simulators.md
+      - tables.md
+      - reports.md
       - methods.md
       - acquisitions.md
       - estimators.md

@@ -78,12 +78,14 @@ class EmulatedEstimate:
 
     @property
     def pf(self) -> float:
-        return min(float(self._sums.totals[-1]) / self._sums.count / self.survival, 1.0)
+        """The median over the draws of the scatter's model."""
+        return min(float(self._sums.totals[-1]) * self._scale, 1.0)
 
     @property
     def interval(self) -> tuple[float, float]:
         """From the emulator's error alone."""
-        lower, upper = (self.pf * float(ratios[-1]) for ratios in self._ratios)
+        lower, median, upper = self._quantiles[:, -1].tolist()
+        lower, upper = self.pf * lower / median, self.pf * upper / median
         return lower, min(max(upper, FLOOR), 1.0)
 
     @property
@@ -115,18 +117,17 @@ class EmulatedEstimate:
             self._sums += self._summed(*self._population())
 
     def curve(self, with_jackknife: bool = True) -> LifeCurve:
-        sums, times, (lower, upper) = self._sums, self.task.latent.times, self._ratios
-        widths = (upper.clamp(max=1 / FLOOR) / lower.clamp(min=FLOOR)).log() / 2
+        sums, times, (lower, _, upper) = self._sums, self.task.latent.times, self._quantiles
+        widths = (upper / lower).log() / 2
         widths = widths.hypot(self._jackknife()) if with_jackknife else widths
-        scale = 1 / sums.count / self.survival
         shares = sums.totals / sums.totals[-1].clamp(min=TINY)
         return LifeCurve(
             times=np.zeros(1) if times is None else times,
-            steps=scale * np.diff(sums.totals.tolist(), prepend=0),
+            steps=self._scale * np.diff(sums.totals.tolist(), prepend=0),
             sampling=sums.widths.cpu().numpy(),
             share_sampling=(sums.widths * (1 - shares).clamp(min=0).sqrt()).cpu().numpy(),
             surrogate=np.interp(self._every.tolist(), self._stages.tolist(), widths.tolist()),
-            step_errors=scale * Z95 * sums.step_squares.sqrt().cpu().numpy(),
+            step_errors=self._scale * Z95 * sums.step_squares.sqrt().cpu().numpy(),
             survival=self.survival,
             exact_in_time=True,
         )
@@ -180,17 +181,22 @@ class EmulatedEstimate:
         stages = np.linspace(self.lives.first, len(self._every) - 1, _STAGES).round()
         return self._every[np.unique(stages).astype(int).tolist()]
 
+    @property
+    def _scale(self) -> float:
+        """From a sum of chances to a probability."""
+        return float(self._quantiles[1, -1]) / self._sums.count / self.survival
+
     @cached_property
-    def _ratios(self) -> tuple[Tensor, Tensor]:
-        """By stage, the ends of the 95 % interval over the estimate."""
+    def _quantiles(self) -> Tensor:
+        """By stage, the ends and the middle of the 95 % interval, over the best fit's value."""
         draws = self.emulator.scatter(self.event).draws(_DRAWS, self.task.stream)
         work = len(self._stages if self.task.problem.history else self._every) + _OWN_WORK
         rows = slice(max(_WORK_PER_DRAW // work, 64))
         v, weights = self.samples[rows], self.weights[rows]
         best = (weights @ self._after_survival(v, self._stages)).clamp(min=TINY)
         each = weights @ self._after_survival(v, self._stages, draws=draws)
-        lower, upper = each.quantile(each.new_tensor([0.025, 0.975]), dim=0) / best
-        return lower.clamp(max=1), upper.clamp(min=1)
+        quantiles = each.quantile(each.new_tensor([0.025, 0.5, 0.975]), dim=0)
+        return (quantiles.clamp(min=TINY) / best).clamp(FLOOR, 1 / FLOOR)
 
     def _jackknife(self) -> Tensor:
         """By stage, the 95 % error in the logarithm of its share of the whole life's probability.

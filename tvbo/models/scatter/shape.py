@@ -17,7 +17,7 @@ _REACH, _STEP = 8.0, 0.025  # of the table, in a: residuals of up to 1,500 scale
 _KNOTS = (0.4, 0.8, 1.2, 1.6, 2.0, 2.6)
 _LOG_SLOPES = -0.1, 6.0  # from about the tail of Student's t with three degrees, to a sharp end
 # Standard deviations of the prior. A weight of −1 on both tails is about Student's t with three.
-_SKEW, _BOTH_TAILS, _ONE_TAIL, _BEND = 0.3, 0.5, 0.25, 0.25
+_SKEW, _BOTH_TAILS, _ONE_TAIL, _BEND = 0.3, 0.45, 0.2, 0.12
 
 
 class Shapes:

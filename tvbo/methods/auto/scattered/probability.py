@@ -15,7 +15,7 @@ from tvbo.learning.task import Learning, Task, finish_pending
 from tvbo.methods.auto.scattered.runs import enrich
 from tvbo.results.result import Result
 
-_NEARLY = 1.5  # tolerances: the estimate before the last must have been so tight already
+_NEARLY = 1.2  # tolerances: the estimate before the last must have been so tight already
 _LEAST_FAILURES = 3  # until some runs have failed, failure is only a prediction
 _LEAST_AIMED = 16  # runs, from which the scatter near failure is known
 _SEARCH = 60  # runs before "no failure"

@@ -17,7 +17,7 @@ from tvbo.tensors import TINY, normal_cdf
 _FIRST_RUNS, _FIRST_RUNS_EACH = 12, 2  # and more for each argument; twice as many without a history
 _WIDENING = 1.5  # of the inputs' scatter, so that the first runs come near failure
 _GROWTH, _LEAST_GROWTH = 0.2, 4  # one fit serves until the runs have grown by this share and number
-# The shares of the runs that look anywhere, and at unlikely failures such as the early ones.
+# The shares of the runs that look anywhere, and at unlikely failures such as a life's early ones.
 _WIDE_SHARE, _UNLIKELY_SHARE = 0.08, 0.17
 _BLUR = 0.15  # in standard deviations: runs are spread at least so far around the limit state
 _NUDGE = 0.1  # likewise: a sample may be drawn twice, so each is moved a little
@@ -50,7 +50,7 @@ def enrich(
         event, chance = random.choice(len(estimates), p=shares / shares.sum()), random.random()
         if chance < _WIDE_SHARE:
             return _request(task, _wide(task), "search")
-        is_likely = chance < 1 - _UNLIKELY_SHARE
+        is_likely = task.latent.times is None or chance < 1 - _UNLIKELY_SHARE
         return _request(task, _aimed(estimates[event], doubts[event], is_likely), "refine")
 
     step = Step(lambda count: [one() for _ in range(count)], conclude, progress)
