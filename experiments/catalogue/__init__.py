@@ -12,6 +12,7 @@ NAMES = [
     "life",
     "suite",
     "rough",
+    "simulators",
     "designs",
     "inputs",
     "batch",

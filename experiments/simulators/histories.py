@@ -28,11 +28,11 @@ def crack(toughness: float = 62.0) -> tvbo.Problem:
     return tvbo.Problem(margin, inputs, time=YEARS, history=True, vectorized=True)
 
 
-def softening(**design: tuple[float, float]) -> tvbo.Problem:
+def softening() -> tvbo.Problem:
     """Each load weakens a member by a power of its share of the strength that is left."""
 
-    def margin(strength: np.ndarray, wear: np.ndarray, load: np.ndarray, size=1.0) -> np.ndarray:  # noqa: ANN001
-        margins, left = np.empty_like(load), strength * size
+    def margin(strength: np.ndarray, wear: np.ndarray, load: np.ndarray) -> np.ndarray:
+        margins, left = np.empty_like(load), strength
         for year, s in enumerate(load.T):
             margins[:, year] = left - s
             left = left * np.exp(-wear * np.minimum(s / left, 2) ** 4)
@@ -43,9 +43,7 @@ def softening(**design: tuple[float, float]) -> tvbo.Problem:
         "wear": tvbo.lognormal(0.2, cov=0.3),
         "load": tvbo.PulseProcess(tvbo.lognormal(1, cov=0.25), period=1),
     }
-    return tvbo.Problem(
-        margin, inputs, time=YEARS[:30], design=design, history=True, vectorized=True
-    )
+    return tvbo.Problem(margin, inputs, time=YEARS[:30], history=True, vectorized=True)
 
 
 def ratchet() -> tvbo.Problem:
@@ -90,18 +88,17 @@ def creep() -> tvbo.Problem:
     return tvbo.Problem(margin, inputs, time=times, history=True, vectorized=True)
 
 
-def oscillator(cov: float = 0.0, limit: float = 0.215, yields_at: float = np.inf) -> tvbo.Problem:
+def oscillator(cov: float = 0.0, limit: float = 0.215) -> tvbo.Problem:
     """The displacement of an oscillator under 20 s of filtered noise, of about 200 terms. `cov`
-    is that of its frequency. Past `yields_at` its spring is plastic."""
+    is that of its frequency."""
     step = 0.05
 
     def margin(shaking: np.ndarray, frequency: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         margins = np.empty_like(shaking)
-        x, v, plastic = np.zeros((3, len(shaking)))
+        x, v = np.zeros((2, len(shaking)))
         for instant, force in enumerate(shaking.T):
             margins[:, instant] = allowed - np.abs(x)
-            plastic = plastic.clip(x - yields_at, x + yields_at)
-            v = v + step * (force - 0.1 * frequency * v - frequency**2 * (x - 0.9 * plastic))
+            v = v + step * (force - 0.1 * frequency * v - frequency**2 * x)
             x = x + step * v
         return margins
 
