@@ -4,6 +4,8 @@ from tvbo.models.censored import CensoredKriging, IntervalKriging
 from tvbo.models.ensemble import KrigingEnsemble
 from tvbo.models.kriging import Kriging
 from tvbo.models.piecewise import Envelope, TwoRegimes
+from tvbo.models.pooled import PooledKriging
+from tvbo.models.scatter.regression import ScatterRegression
 
 __all__ = [
     "CensoredKriging",
@@ -11,5 +13,7 @@ __all__ = [
     "IntervalKriging",
     "Kriging",
     "KrigingEnsemble",
+    "PooledKriging",
+    "ScatterRegression",
     "TwoRegimes",
 ]

@@ -46,6 +46,8 @@ class ScatterRegression(GaussianModel):
         Y: Training outputs, `n × 1` or `n`.
         views: Maps of the inputs onto about ±4. By default there is one, which scales their range.
         curved: Whether the median and the scale have quadratic and radial terms.
+
+    Call `fit` before it is used.
     """
 
     def __init__(self, X: Any, Y: Any, *, views: Sequence[View] = (), curved: bool = True) -> None:
