@@ -106,7 +106,7 @@ class PieceFit:
 
     def misfit(self, y: Tensor | float) -> Tensor:
         """The variance of what a piece misses where its value is y."""
-        at_zero, growth = self.solution.pieces.misfit.flatten()
+        at_zero, growth = self.solution.pieces.misfit.flatten().clone()  # so autograd may save it
         return at_zero + growth * y**2
 
     @cached_property

@@ -29,6 +29,7 @@ _LEAST_LEFT = 1e-5  # of a cavity's variance, by its site: less would lose the c
 # With more misfit than this, pieces that start alike stay alike, and pass the kinks off as noise.
 _TIGHT = 1e-4, 1e-2
 _DECISIVE = 4  # a power of the odds. Unordered pieces need this push too, to grow apart
+_ROUGH, _SLIGHT = 0.02, (1e-3, 1e-3)  # the first sites' variance, and the first curvatures
 _FAR = 30.0  # standard deviations
 
 
@@ -52,12 +53,10 @@ class Pieces:
         which they share runs."""
         (fits, runs, dim), most = Z.shape, int(counts.max())
         present = (torch.arange(most, device=Z.device) < counts[:, None])[..., None]
-        centres = Z.gather(
-            1, stream.uniform(fits, runs, 1).argsort(1)[:, :most].expand(-1, -1, dim)
-        )
+        centres = Z.take_along_dim(stream.uniform(fits, runs, 1).argsort(1)[:, :most], 1)
         nearness = (torch.cdist(centres, Z).square() / -blur).masked_fill(~present, -math.inf)
-        precision, even = 50 * nearness.softmax(1), Z.new_full((fits, most, dim), 1 / dim)
-        curvature, misfit = (Z.new_tensor(x).expand(fits, 1, 2) for x in ([1e-3] * 2, _TIGHT))
+        precision, even = nearness.softmax(1) / _ROUGH, Z.new_full((fits, most, dim), 1 / dim)
+        curvature, misfit = (Z.new_tensor(x).expand(fits, 1, 2) for x in (_SLIGHT, _TIGHT))
         return Pieces(
             precision, precision * y[:, None], present, _SLOPES * even, even, curvature, misfit
         )
@@ -105,6 +104,7 @@ def terms(Z: Tensor, pairs: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(Z[..., :1]), Z, Z[..., pairs[0]] * Z[..., pairs[1]]], -1)
 
 
+@torch.inference_mode()  # small fits are all overhead, and this spares some
 def solve(
     pieces: Pieces,
     Z: Tensor,

@@ -55,9 +55,10 @@ class Piecewise(GaussianModel):
             fits.append(start._fit.continued(*data))  # noqa: SLF001
             # Leaving one out flatters a fit that was chosen on all runs, but new runs do not.
             self._surprises = start._surprises_with(*data)  # noqa: SLF001
+        fits = [fit for fit in fits if math.isfinite(fit.leave_one_out)]
         if search or not fits:
             found = self._planes(*data).continued(*data)
-            fits += [found, found.as_one_piece(*data)]
+            fits += [found, found.as_one_piece(*data)] if found.count > 1 else [found]
         self._found = max(fits, key=lambda fit: fit.leave_one_out - _CHARGE * fit.count)
         return self
 
