@@ -80,11 +80,14 @@ class Optimization:
             is_vague = known is Knowledge.VAGUE
             is_astray = local.is_lost or local.miss(local.design) > 1
             if known > defended and upsets < _MOST_UPSETS:
-                defended = known
+                defended, observed = known, task.observed
                 if (yield from self._challenge(local, _OPTIMISM)):
                     defended = Knowledge.VAGUE
                     upsets += _UPSET_ASTRAY if is_astray else 1
-            elif is_vague and len(task.observed) >= _SCAN_GROWTH * scanned_at:
+                    continue
+                if task.observed is not observed:  # the rivals' runs call for a new estimate
+                    continue
+            if is_vague and len(task.observed) >= _SCAN_GROWTH * scanned_at:
                 scanned_at = len(task.observed)
                 yield from self._challenge(local, optimism=0.0)
             elif is_astray and not is_vague and (yield from self._spread_runs()):
