@@ -123,3 +123,12 @@ def test_an_export_never_overwrites_the_store(cli, store):
     before = store.read_bytes()
     assert cli("show", store, "--csv", store)[0] == 2
     assert store.read_bytes() == before
+
+
+def test_a_stored_seed_is_reported_with_all_its_digits(cli, tmp_path):
+    store, inputs = tmp_path / "storm.db", {"x": tvbo.normal(3, std=1), "seed": tvbo.Seed()}
+    study = tvbo.Study(tvbo.Problem(None, inputs), store=store, seed=0)
+    (trial,) = study.ask()
+    study.tell(trial, 1.0)
+    assert cli("report", store)[0] == 0
+    assert f">{trial.inputs['seed']}<" in store.with_suffix(".html").read_text("utf-8")

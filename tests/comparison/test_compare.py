@@ -209,3 +209,24 @@ def test_a_design_is_judged_on_the_true_model(time, goal, loss, over):
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         tvbo.compare(**{"methods": [guess], "problems": [plane()]} | arguments)
+
+
+def test_a_path_or_a_field_counts_as_one_call_and_stays_out_of_the_records():
+    def ten_runs(benchmark, replication):
+        benchmark.problem.model(x=np.zeros(10), load=np.zeros((10, 4)))
+        return {"pf": PF}
+
+    def model(x, load):
+        return 2 - x[:, None] - load
+
+    def benchmark(load, **options):
+        problem = tvbo.Problem(model, {"x": stats.norm(), "load": load}, vectorized=True, **options)
+        return Benchmark(problem=problem, reference=Reference(pf=PF))
+
+    problems = [
+        benchmark(tvbo.PulseProcess(stats.norm(), 1), time=np.arange(4), history=True),
+        benchmark(tvbo.RandomField(stats.norm(), np.arange(4), correlation_length=1)),
+    ]
+    comparison = tvbo.compare([ten_runs, "auto"], problems, seeds=1, max_calls=3)
+    assert column(comparison, "calls") == [10, 3, 10, 3]
+    assert column(comparison, "runs") == [None] * 4

@@ -248,3 +248,14 @@ def test_files_and_folders_are_copied_unchanged(tmp_path):
     assert command() == (b"\0{x}\r\n", "2")
     with pytest.raises(FileNotFoundError, match="missing"):
         Command(["true"], files=[tmp_path / "missing"])
+
+
+def test_nan_in_an_array_keeps_the_folder_too(tmp_path):
+    def read(folder):
+        return {"stress": [float(x) for x in (folder / "stdout.txt").read_text().split()]}
+
+    command = Command(["echo", "1", "{x}"], read=read, workdir=tmp_path)
+    assert command(x=2.0) == {"stress": [1, 2]}
+    with pytest.raises(CommandError, match="gave the result") as caught:
+        command(x=float("nan"))
+    assert list(tmp_path.iterdir()) == [caught.value.folder]

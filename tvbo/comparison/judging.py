@@ -24,6 +24,7 @@ Source = str | Benchmark | Callable[[], Benchmark]  # or its name, or a function
 Design = dict[str, float]
 
 QUICK: dict[str, Any] = {"max_calls": 16, "tolerance": 0.3}
+_DRAWN_COLUMNS = 3  # runs are kept if they can be drawn in a plane: two numbers and the margin
 
 
 def estimate(source: Source, method: Any, replication: Replication, **options: Any) -> Record:
@@ -83,11 +84,14 @@ class Counter:
         assert benchmark.problem.model is not None
         self._shapes: dict[frozenset[tuple[int, ...]], int] = defaultdict(int)
         self._model, problem = benchmark.problem.model, copy.copy(benchmark.problem)
+        self._arrays = {*problem.columns.fields, *problem.columns.paths}
         problem.model = self
         self.benchmark = replace(benchmark, problem=problem)
 
     def __call__(self, **arguments: Any) -> Any:
-        self._shapes[frozenset(map(np.shape, arguments.values()))] += 1
+        # The last axis of a field or a path lies within one run.
+        shapes = (np.shape(x)[: -1 if n in self._arrays else None] for n, x in arguments.items())
+        self._shapes[frozenset(shapes)] += 1
         return self._model(**arguments)
 
     @property
@@ -127,8 +131,9 @@ def summary(result: Result) -> Record:
     record = {name: getattr(result, name) for name in [*names, "landscape"]}
     record["history"] = [(step["calls"], step["pf"]) for step in result.history]
     record |= curve(result)
-    if len(result.runs) <= 4:  # two arguments, the margin and the error: a plane to draw
-        record["runs"] = {name: runs for name, runs in result.runs.items() if name != "error"}
+    runs = {name: column for name, column in result.runs.items() if name != "error"}
+    if len(runs) <= _DRAWN_COLUMNS and not any(np.ndim(x) for xs in runs.values() for x in xs):
+        record["runs"] = runs
     return record
 
 

@@ -1,12 +1,10 @@
 """A model that runs an external program."""
 
 import inspect
-import math
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +37,7 @@ class Command:
     `{load:.13e}` fits CalculiX's 20, `{load:fit10}` puts the most digits into exactly 10 columns,
     and `{load:nastran8}` does so in 8 with exponents as in `1.2345-6`. `{{load}}` gives the text
     `{load}`. All other braces stay as they are. A `Choice` is written as its label, and a
-    `RandomField` with one value on each line.
+    `RandomField` or a history's path with one value on each line. Write a `Seed` as `{seed:.0f}`.
 
     Args:
         argv: The program and its arguments, run without a shell inside the run's folder. Give
@@ -47,7 +45,7 @@ class Command:
         templates: For each file to write, its name in the folder, and its text or a `Path` to
             read that from. Files are written with this system's line ends and no byte-order mark.
             Unicode is written as UTF-8, and the bytes of a legacy code page pass through unchanged.
-        read: A function of the folder that returns a margin, or a dict of them. It finds the
+        read: A function of the folder that returns what a model would. It finds the
             program's output in `stdout.txt` and `stderr.txt`. By default, the margin is the last
             line printed. To say that the solver failed, return NaN: an exception here counts
             as a fault of the reader, and never as a failure of the structure.
@@ -167,8 +165,8 @@ class Command:
             reason = f"left no readable result ({type(error).__name__}: {error})"
             raise self._failure(reason, folder) from error
         outputs = result.values() if isinstance(result, Mapping) else [result]
-        if any(x is None or (isinstance(x, Real) and not math.isfinite(x)) for x in outputs):
-            raise self._failure(f"gave the result {result!r}", folder)
+        if any(map(_lacks_value, outputs)):
+            raise self._failure(f"gave the result {result!r:.200}", folder)
         return result
 
     def _failure(self, reason: str, folder: Path) -> CommandError:
@@ -178,6 +176,13 @@ class Command:
             if end := tail(folder / name):
                 message += f"\nEnd of {name}:\n{end}"
         return CommandError(message, folder)
+
+
+def _lacks_value(output: Any) -> bool:
+    try:
+        return not np.isfinite(np.asarray(output, float)).all()  # None becomes NaN
+    except (TypeError, ValueError, RuntimeError):  # the study says what is wrong with its type
+        return False
 
 
 def _load(name: str, source: str | Path) -> Template:

@@ -86,4 +86,6 @@ def _table(store: Store, runs: Sequence[Run]) -> dict[str, np.ndarray]:
     table = columns(runs, store.arguments, list(outputs))
     for name, labels in store.problem.get("labels", {}).items():
         table[name] = np.array(labels, object)[table[name].astype(int)]
+    for name in table.keys() & store.problem.get("seeds", ()):
+        table[name] = table[name].astype(int)  # or a report would round it
     return table
