@@ -14,8 +14,6 @@ from scipy import optimize
 from tvbo.benchmarks.mooring import DESIGN, MAX_PF, chain_mass
 from tvbo.benchmarks.mooring_quadrature import Orders, true_probabilities
 
-__all__ = ["search", "true_probabilities"]
-
 LOW, HIGH = np.array(list(DESIGN.values())).T
 
 

@@ -6,11 +6,11 @@ import pytest
 import torch
 from scipy import linalg
 
-from experiments.mooring_reference import true_probabilities
 from tvbo.benchmarks import mooring_floater as floater
 from tvbo.benchmarks import mooring_lines
 from tvbo.benchmarks.mooring import DESIGN, STATES, mooring, simulate
 from tvbo.benchmarks.mooring_lines import Lines
+from tvbo.benchmarks.mooring_quadrature import true_probabilities
 
 moorpy = pytest.importorskip("moorpy")
 

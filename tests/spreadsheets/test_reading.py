@@ -10,11 +10,20 @@ import pandas as pd
 import pytest
 
 from tvbo.spreadsheets import sheet
-from tvbo.storage.tables import read_table, write_table
+from tvbo.spreadsheets.table import Table
+from tvbo.storage.tables import write_table
 
 CLEAN = "fy,load,soil\n301.5,1250.75,Löss\n-2,980,clay\n"
 ROWS = [["fy", "load", "soil"], [301.5, 1250.75, "Löss"], [-2, 980, "clay"]]
 COLUMNS = {"fy": [301.5, -2], "load": [1250.75, 980], "soil": ["Löss", "clay"]}
+
+
+def read_table(path, names, optional=(), text=(), others=False):
+    table = Table(path, names, optional, text)
+    return {
+        name: table.texts(name) if name in text else table.numbers(name)
+        for name in table.names + table.others * others
+    }
 
 
 @pytest.fixture

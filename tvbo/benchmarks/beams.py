@@ -7,12 +7,9 @@ Units are newtons, metres and years.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tvbo.benchmarks.benchmark import Benchmark, Reference
+from tvbo.benchmarks.benchmark import Benchmark, Reference, Values
 from tvbo.problem import Accumulated, Problem, PulseProcess, RandomProcess, lognormal, normal
-
-Values = float | NDArray[np.float64]
 
 SPAN = 5.0
 UNIT_WEIGHT = 78.5e3

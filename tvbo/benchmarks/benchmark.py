@@ -4,9 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from tvbo.problem import Problem, SpectralProblem
 from tvbo.results.result import Result
 from tvbo.study.solve import failure_probability, optimize
+
+Values = float | NDArray[np.float64]  # an argument of a model: for one run, or for many
 
 
 @dataclass(frozen=True, kw_only=True)

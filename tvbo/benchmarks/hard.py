@@ -6,13 +6,10 @@ Inputs named u1, u2 and so on are independent and standard normal.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import stats
 
-from tvbo.benchmarks.benchmark import Benchmark, Reference
+from tvbo.benchmarks.benchmark import Benchmark, Reference, Values
 from tvbo.problem import Problem, RandomProcess, lognormal
-
-Values = float | NDArray[np.float64]
 
 
 def _standard_normals(count: int) -> dict[str, Any]:

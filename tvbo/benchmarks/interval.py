@@ -6,12 +6,9 @@ Each fails if its response passes a threshold anywhere in an interval.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from tvbo.benchmarks.benchmark import Benchmark, Reference
+from tvbo.benchmarks.benchmark import Benchmark, Reference, Values
 from tvbo.problem import Problem, normal
-
-Values = float | NDArray[np.float64]
 
 
 def sine_chirp_margin(x: Values, t: Values) -> Values:

@@ -6,13 +6,10 @@ The four-branch system and the bridge are from Teixeira, O'Connor and Nogal (202
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import stats
 
-from tvbo.benchmarks.benchmark import Benchmark, Reference
+from tvbo.benchmarks.benchmark import Benchmark, Reference, Values
 from tvbo.problem import Problem, lognormal, normal
-
-Values = float | NDArray[np.float64]
 
 
 def four_branch_margin(x1: Values, x2: Values) -> Values:

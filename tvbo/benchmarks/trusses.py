@@ -15,11 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tvbo.benchmarks.benchmark import Benchmark, Reference
+from tvbo.benchmarks.benchmark import Benchmark, Reference, Values
 from tvbo.problem import Accumulated, Problem, PulseProcess, RandomProcess, lognormal, normal
 
 Array = NDArray[np.float64]
-Values = float | Array
 
 NODES = np.array([(2.0 * node, 2.0 * (node % 2)) for node in range(13)])
 GROUPS = (

@@ -68,9 +68,8 @@ def life(
         found = float(np.interp(scale(max_pf), scale(curve[span]), times[span]))
     if max_hazard is not None:
         over = hazard(result, period) > checked_probability(max_hazard, "max_hazard")
-        found = (
-            min(found, float(period_ends(result, period)[over.argmax()])) if over.any() else found
-        )
+        if over.any():
+            found = min(found, float(period_ends(result, period)[over.argmax()]))
     return found
 
 

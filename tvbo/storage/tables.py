@@ -1,41 +1,17 @@
-"""Tables of runs in files, to and from plain columns and rows."""
+"""Writing tables of runs as CSV."""
 
 import csv
 import io
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from tvbo.results.result import plain
 from tvbo.spreadsheets.cells import guarded
-from tvbo.spreadsheets.table import Table
 
 Rows = Iterable[Mapping[str, Any]] | Iterable[Iterable[Any]]
-
-
-def read_table(
-    path: str | PathLike[str],
-    names: Iterable[str],
-    *,
-    optional: Iterable[str] = (),
-    text: Collection[str] = (),
-    others: bool = False,
-) -> dict[str, list[Any]]:
-    """Columns of a CSV file or an xlsx workbook, as floats with NaN for a missing value.
-
-    Args:
-        names: The columns that it must have.
-        optional: Columns that are returned if it has them.
-        text: Which of these hold text, with "" for an empty cell.
-        others: Whether to add every other column, with NaN for what is no number.
-    """
-    table = Table(path, names, optional, text)
-    return {
-        name: table.texts(name) if name in text else table.numbers(name)
-        for name in table.names + table.others * others
-    }
 
 
 def write_table(path: str | PathLike[str], rows: Rows) -> None:

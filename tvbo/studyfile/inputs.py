@@ -8,7 +8,7 @@ import numpy as np
 
 from tvbo.limits import check_limit
 from tvbo.problem import Accumulated, Catalogue, PulseProcess, RandomField, RandomProcess, checks
-from tvbo.storage.tables import read_table
+from tvbo.spreadsheets.table import Table
 from tvbo.studyfile.laws import Law
 from tvbo.studyfile.scope import Function, Scope, function_of
 from tvbo.studyfile.sections import Section
@@ -117,8 +117,8 @@ def _points(field: Section, scope: Scope) -> Any:
     with section.blame():
         if "file" in section:
             section.only(["file", "columns"]).need("columns", list)
-            table = read_table(section.path("file"), section.texts("columns"))
-            return np.column_stack(list(table.values()))
+            table = Table(section.path("file"), section.texts("columns"))
+            return np.column_stack([table.numbers(name) for name in table.names])
         count = section.only(["start", "end", "count", "file", "columns"]).need("count", int)
         check_limit("points of a field", count)
         return np.linspace(scope.number(section, "start"), scope.number(section, "end"), count)
