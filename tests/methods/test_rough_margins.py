@@ -87,6 +87,14 @@ def test_verdicts_that_never_fail_bound_only_what_they_have_reached():
     assert 2e-12 < result.interval[1] < 1e-4
 
 
+def test_verdicts_do_not_rule_out_a_small_corner():
+    inputs = {name: stats.uniform() for name in "abcd"}
+    problem = tvbo.Problem(lambda a, b, c, d: a + b + c + d < 3.9, inputs)
+    with pytest.warns(tvbo.NotConvergedWarning):
+        lower, upper = tvbo.failure_probability(problem, max_calls=30, seed=2).interval
+    assert lower < 0.1**4 / 24 < upper
+
+
 def test_steps_along_idle_inputs_are_no_plateau():
     X = torch.cat([torch.zeros(1, 4), torch.eye(4), torch.ones(1, 4)]).double()
     steps, clipped = X.new_tensor([[2, 2, 2, 1, 0.5, -1], [2, 1.5, 1.2, 1, 0.5, 2]])

@@ -76,6 +76,9 @@ class EnsembleFitter:
                 self._ties_are_clipped and margin_kinds.is_flat_beside_zero(y)
             ):
                 return self._of_signs(X, y)
+            # A jump with a plateau on its safe side: the clipped model would not count its misses.
+            if self._ties_are_clipped and gap and len(y[y <= 0].unique()) > 2:
+                return self._of_signs(X, y)
             if self._ties_are_clipped and (model := self._clipped(X, y)):
                 self._ensemble = None  # it would count the runs since its fit as misses
                 return model

@@ -56,6 +56,9 @@ class IntervalKriging(GaussianModel):
         self._ends, self._unit = torch.stack(ends).to(X), unit
         widths = self._ends.diff(dim=0)
         self._step = float(widths.min())  # infinite for signs
+        # A lone run of one sign does not tell where the surface is, so the tails must stay.
+        rarer = min(int((middles > 0).sum()), int((middles <= 0).sum()))
+        self._is_cut_off = math.isinf(self._step) and rarer > 1
         self._anchor, self._scale = 0, 1.0
         self._sites: Sites | None = None
 
@@ -132,7 +135,7 @@ class IntervalKriging(GaussianModel):
     def _correction(self, mean: Tensor, variance: Tensor) -> Tensor:
         """A factor on the standard deviation. Signs cut the posterior off, so it is broader than
         its Gaussian near the middle, and has far less in the tail that crosses zero."""
-        if math.isfinite(self._step):
+        if not self._is_cut_off:
             return torch.full_like(mean, _BROADER)
         thinning = (mean.square() / variance / _TAIL**2).clamp(max=2) ** 4
         return 1 / (1 / _BROADER + thinning)

@@ -47,20 +47,21 @@ def as_bound(task: Task, result: Result) -> Result:
         return replace(result, reason=reason)
     bound = max(result.interval[1], _beyond_the_runs(task))
     reason = (
-        f"no failure was found: the probability is below about {bound:.1g}. Every run gave the "
-        "same value, so nothing is known beyond them: return a continuous margin"
+        f"no failure was found: the probability is below about {bound:.1g}. Every safe run gave "
+        "the same value, so nothing is known beyond them: return a continuous margin"
     )
     return replace(result, interval=(0.0, bound), reason=reason)
 
 
 def _is_flat(task: Task) -> bool:
     outputs = task.observed.outputs.values()
-    return isinstance(task.problem, Problem) and all(y.min() == y.max() for y in outputs)
+    return isinstance(task.problem, Problem) and all(len(y[y > 0].unique()) == 1 for y in outputs)
 
 
 def _beyond_the_runs(task: Task) -> float:
-    """The probability beyond the nearest plane that has all the runs on its inner side."""
-    scores = task.space.scores(task.observed.points)
+    """The probability beyond the nearest plane that has all safe runs on its inner side."""
+    safe = torch.stack(list(task.observed.outputs.values())).amin(0) > 0
+    scores = task.space.scores(task.observed.points[safe if safe.any() else ~safe])
     directions = RandomStream(0, task.device).normal(_DIRECTIONS, scores.shape[1])
     reach = (scores @ torch.nn.functional.normalize(directions, dim=1).T).amax(0)
     return float(normal_cdf(-reach.min()))
