@@ -162,3 +162,17 @@ def test_refusals():
         tvbo.Study(tvbo.Problem(few, INPUTS), data=table | {"margin": [[1, 2], [1, 2, 3]]})
     with pytest.raises(ValueError, match=r"'margin' has shape \(2,\), but the model returns"):
         tvbo.failure_probability(tvbo.Problem(few, INPUTS), data=table | {"margin": [[1, 2]] * 2})
+
+
+def test_a_margin_of_zero_fails_in_an_array_of_counts():
+    inputs = {"a": stats.poisson(2), "b": stats.poisson(1)}
+    problem = tvbo.Problem(lambda a, b: np.array([6 - a - b, 9 - b]), inputs)
+    result = tvbo.failure_probability(problem, seed=0)
+    assert result.pf == pytest.approx(stats.poisson(3).sf(5), rel=0.05)
+
+
+def test_a_pool_that_cannot_be_split_blames_none_of_its_arrays_alone():
+    problem = tvbo.Problem(lambda a: {"safe": [9, 9], "weak": [2 - a, 3]}, {"a": stats.norm()})
+    assert list(tvbo.failure_probability(problem, method="u", seed=0).pf_by_mode) == [
+        "safe or weak"
+    ]

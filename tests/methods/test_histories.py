@@ -160,3 +160,14 @@ def test_runs_at_other_instants_are_not_used(solved):
 def test_refusals(problem, options, message):
     with pytest.raises(ValueError, match=message):
         tvbo.Study(tvbo.Problem(worn, INPUTS, history=True, **{"time": YEARS} | problem), **options)
+
+
+def test_a_history_that_only_its_seed_moves_beside_a_load_that_never_came():
+    def margin(t, seed, impact):
+        return 2 - 0.2 * t - impact + np.random.default_rng(seed).normal()
+
+    inputs = {"seed": tvbo.Seed(), "impact": tvbo.PulseProcess(stats.bernoulli(1e-9), period=1)}
+    problem = tvbo.Problem(margin, inputs, time=[1, 2, 5], history=True)
+    with pytest.warns(tvbo.NotConvergedWarning):
+        result = tvbo.failure_probability(problem, seed=0, max_calls=30)
+    assert result.interval[0] < stats.norm.sf(1) < result.interval[1] < 0.6

@@ -121,5 +121,10 @@ def test_refusals():
         tvbo.Problem(noisy, INPUTS, time=(0, 1))
     with pytest.raises(ValueError, match="takes no history=True and no Seed"):
         tvbo.Study(tvbo.Problem(noisy, INPUTS), method="u")
-    with pytest.raises(ValueError, match="no column 'seed'"):
-        tvbo.Study(tvbo.Problem(noisy, INPUTS), data={"load": [1], "margin": [1]})
+
+
+def test_earlier_runs_need_no_seeds_and_may_have_few_digits():
+    margins = [round(noisy(0, seed, 0.6), 2) for seed in range(200)]
+    problem, data = tvbo.Problem(None, {"seed": tvbo.Seed()}), {"margin": margins}
+    lower, upper = tvbo.Study(problem, data=data, seed=0).result().interval
+    assert 0.1 < lower < stats.norm.sf(1) < upper < 0.25

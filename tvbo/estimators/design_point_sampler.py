@@ -177,7 +177,9 @@ class DesignPointSampler:
         with torch.enable_grad():
             values = at(tracked := points.clone().requires_grad_())
             (gradients,) = torch.autograd.grad(values.sum(), tracked)
-        steps = _DIFFERENCE * torch.eye(points.shape[1], dtype=points.dtype, device=points.device)
+        steps = _DIFFERENCE * torch.eye(
+            self._variables, points.shape[1], dtype=points.dtype, device=points.device
+        )
         for column in range(held, self._variables):
             change = at(points + steps[column]) - at(points - steps[column])
             gradients[:, column] = change / (2 * _DIFFERENCE)

@@ -10,11 +10,10 @@ from tvbo.learning.fitters import EnsembleFitter
 from tvbo.learning.initial import wide_plan
 from tvbo.learning.task import Task
 from tvbo.models.ensemble import KrigingEnsemble
-from tvbo.models.gaussian import GaussianModel
-from tvbo.models.pooled import Followers, PooledKriging, least_of, units_of
+from tvbo.models.pooled import Followers, PooledKriging, are_verdicts, least_of, units_of
 from tvbo.models.predictor import ModelPredictor
 from tvbo.models.warping import Warp
-from tvbo.tensors import RandomStream, rows_per_block
+from tvbo.tensors import RandomStream, View, rows_per_block
 
 _MOST_LEADERS = 4  # each costs about as much as a study of one margin
 _ALIKE = 0.98  # margins with this correlation over the runs need only one leader between them
@@ -26,34 +25,43 @@ _SCREEN_POINTS = 512  # spread over the inputs' ranges; as many again lie betwee
 _DOUBT = 2.0  # standard deviations: an entry is kept if it could govern with so large an error
 
 
+class _LeaderFitter(EnsembleFitter):
+    """Only a smooth model has a kernel to lend."""
+
+    @property
+    def view(self) -> View:
+        return self._view
+
+    def ensemble(self, X: Tensor, y: Tensor) -> KrigingEnsemble:
+        return self._smooth(X, y)
+
+
 class PoolFitter:
     """Fits a `PooledKriging` to growing runs, given as points and `runs × entries` margins."""
 
     def __init__(self, task: Task) -> None:
-        self._task, self._whole = task, EnsembleFitter(task)
-        self._leaders: dict[int, EnsembleFitter] = {}
+        self._task, self._whole = task, _LeaderFitter(task)
+        self._leaders: dict[int, _LeaderFitter] = {}
         self._screened: list[int] = []
         self._screened_at = 0
 
     def __call__(self, points: Tensor, Y: Tensor) -> ModelPredictor:
+        if are_verdicts(Y):  # they have no kernel to share
+            return self._whole(points, least_of(Y))
         units = units_of(Y)
         governing = (Y / units).argmin(1).tolist()
         self._leaders = {
-            column: self._leaders.get(column) or EnsembleFitter(self._task)
+            column: self._leaders.get(column) or _LeaderFitter(self._task)
             for column in self._chosen_leaders(Y, governing)
         }
-        fitted = {column: fit(points, Y[:, column]) for column, fit in self._leaders.items()}
-        models = {c: p.model for c, p in fitted.items() if isinstance(p.model, GaussianModel)}
-        smooth = [c for c, model in models.items() if isinstance(model, KrigingEnsemble)]
-        if not smooth:  # verdicts and jumps have no kernel to share
-            return self._whole(points, least_of(Y))
-        columns = None
+        view, columns = self._whole.view, None
+        models = {c: fitter.ensemble(view(points), Y[:, c]) for c, fitter in self._leaders.items()}
         if Y.shape[1] > _FEW_ENTRIES:
             if len(Y) >= _SCREEN_GROWTH * self._screened_at:
-                self._screened = self._could_govern(fitted[smooth[0]], points, Y, units)
+                self._screened = self._could_govern(next(iter(models.values())), points, Y / units)
                 self._screened_at = len(Y)
             columns = sorted({*self._screened, *governing, *models})
-        return ModelPredictor(PooledKriging(Y, models, columns), fitted[smooth[0]].view)
+        return ModelPredictor(PooledKriging(Y, models, columns), view)
 
     def _chosen_leaders(self, Y: Tensor, governing: list[int]) -> list[int]:
         """The entries that govern most of the later runs, and differ from each other."""
@@ -71,25 +79,21 @@ class PoolFitter:
         task = self._task
         return wide_plan(task, _SCREEN_POINTS, RandomStream([task.seed, 5], task.device))
 
-    def _could_govern(
-        self, leader: ModelPredictor, points: Tensor, Y: Tensor, units: Tensor
-    ) -> list[int]:
+    def _could_govern(self, leader: KrigingEnsemble, points: Tensor, Y: Tensor) -> list[int]:
         """The entries that are the least somewhere, as predicted or at their worst."""
-        assert isinstance(leader.model, KrigingEnsemble)
         stream = RandomStream([self._task.seed, 5, len(Y)], Y.device)
         # The later runs lie near the limit state, so points between them do too.
         first, second = (
             points[-1 - stream.integers(len(Y) // 2 + 1, _SCREEN_POINTS)] for _ in range(2)
         )
         between = torch.lerp(first, second, stream.uniform(_SCREEN_POINTS, 1))
-        trials = torch.cat([self._spread, between])
-        X, errors = leader.view(trials), _DOUBT * leader.predict(trials)[1][:, None]
+        X = self._whole.view(torch.cat([self._spread, between]))
+        errors = _DOUBT * leader.predict(X)[1].sqrt()[:, None]
         least = X.new_full((2 * len(X),), torch.inf)
         winners = torch.zeros_like(least, dtype=torch.long)
         block = rows_per_block(len(X), Y.device, 2**21)
         for start in range(0, Y.shape[1], block):
-            part = slice(start, start + block)
-            followers = Followers(leader.model, Y[:, part] / units[part], Warp())
+            followers = Followers(leader, Y[:, start : start + block], Warp())
             means = followers.means(X)
             at_worst = torch.addcmul(means, errors, followers.ratios, value=-1)
             values, columns = map(torch.cat, zip(means.min(1), at_worst.min(1), strict=True))

@@ -26,8 +26,8 @@ def scatter_warning(task: Task, result: Result) -> str | None:
         matters = result.pf_by_mode.get(name, result.pf) > task.tolerance * result.pf
         if matters and (result.beta * share) ** 2 / 2 > math.log1p(task.tolerance):
             return (
-                f"The runs scatter by about {predictor.noise:.2g} in {name!r}, which is enough to "
-                "change the probability. If the simulator has randomness of its own, give it an "
-                "input that is a tvbo.Seed(). If not, tighten the solver's tolerances."
+                f"The runs of {name!r} scatter by about {share:.0%} of what the inputs cause, "
+                "which changes the probability. If the simulator has randomness of its own, give "
+                "it an input that is a tvbo.Seed(). If not, tighten the solver's tolerances."
             )
     return None

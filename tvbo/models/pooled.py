@@ -7,7 +7,7 @@ unit       an output's scatter over the runs. In these, outputs of any dimension
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -28,10 +28,13 @@ def units_of(Y: Tensor) -> Tensor:
     return (Y.std(0, correction=0) + _LEAST_UNIT * Y[0].abs()).clamp(min=TINY**0.25)
 
 
+def are_verdicts(Y: Tensor) -> bool:
+    return bool(Y.min() >= 0 and Y.max() <= 1 and not Y.frac().any())
+
+
 def least_of(Y: Tensor) -> Tensor:
     """Each run's least output, in units. Where all outputs are verdicts, it is the verdict."""
-    is_verdict = Y.min() >= 0 and Y.max() == 1 and not Y.frac().any()
-    return Y.amin(1) if is_verdict else (Y / units_of(Y)).amin(1)
+    return Y.amin(1) if are_verdicts(Y) else (Y / units_of(Y)).amin(1)
 
 
 class Followers:
@@ -72,7 +75,7 @@ class Followers:
 class _Group:
     """Outputs whose errors are taken to be multiples of one leader's."""
 
-    leader: GaussianModel
+    leader: KrigingEnsemble
     has_leader: bool  # whether the leader's own output is the first of them
     followers: Sequence[Followers]
     columns: Tensor
@@ -91,8 +94,8 @@ class PooledKriging(GaussianModel):
 
     Args:
         Y: All outputs at the runs, `n × outputs`.
-        leaders: By column, a model of that output. At least one is a `KrigingEnsemble`. Each other
-            output follows the ensemble under which it is likeliest.
+        leaders: By column, a model of that output. Each other output follows the leader under
+            which it is likeliest.
         columns: The outputs that can be the least; by default all.
 
     Example:
@@ -104,7 +107,10 @@ class PooledKriging(GaussianModel):
     """
 
     def __init__(
-        self, Y: Tensor, leaders: Mapping[int, GaussianModel], columns: Sequence[int] | None = None
+        self,
+        Y: Tensor,
+        leaders: Mapping[int, KrigingEnsemble],
+        columns: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         self._Y, self._leaders = Y, dict(leaders)
@@ -119,10 +125,6 @@ class PooledKriging(GaussianModel):
         self.train_targets = (Y[:, self.columns] / torch.cat(self._units)).amin(1)
         self.noise = first.leader.noise * float(first.ratios[0] / self._units[0][0])
 
-    @property
-    def leaders(self) -> Mapping[int, GaussianModel]:
-        return self._leaders
-
     def of(self, columns: Sequence[int]) -> "PooledKriging":
         """The model of the least of other outputs, or of a single one."""
         return PooledKriging(self._Y, self._leaders, columns)
@@ -135,10 +137,7 @@ class PooledKriging(GaussianModel):
     @property
     def screening(self) -> "PooledKriging":
         model = copy.copy(self)
-        model._groups = [  # noqa: SLF001
-            _Group(g.leader.screening, g.has_leader, g.followers, g.columns, g.ratios)
-            for g in self._groups
-        ]
+        model._groups = [replace(g, leader=g.leader.screening) for g in self._groups]  # noqa: SLF001
         return model
 
     def moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
@@ -194,14 +193,13 @@ def _with_gradients(model: GaussianModel, X: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _grouped(
-    Y: Tensor, leaders: Mapping[int, GaussianModel], columns: Sequence[int]
+    Y: Tensor, leaders: Mapping[int, KrigingEnsemble], columns: Sequence[int]
 ) -> list[_Group]:
     as_columns = partial(torch.tensor, dtype=torch.long, device=Y.device)
     others = as_columns([column for column in columns if column not in leaders])
     options = [
         (column, model, warp)
         for column, model in leaders.items()
-        if isinstance(model, KrigingEnsemble)
         for warp in dict.fromkeys([Warp(), model.warp])
     ]
     evidence = [Followers(model, Y[:, others], warp).log_evidence for _, model, warp in options]

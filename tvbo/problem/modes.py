@@ -43,7 +43,7 @@ class Pool:
 class Modes:
     """Attributes:
     own: By mode that stands alone, its output and its position in that.
-    pooled: By mode that is a pool, its outputs. The mode has the name of the first.
+    pooled: By mode that is a pool, its outputs.
     """
 
     def __init__(
@@ -63,11 +63,13 @@ class Modes:
             self.own |= {entry_name(name, shapes[name], i): (name, i) for name, i in entries}
             return
         self.own |= {name: found for name in named if (found := find_entry(name, shapes))}
-        unnamed = [name for name in shapes if name not in named and system == "series"]
+        # A model of scatter cannot tell entries apart, so there each array keeps its own name.
+        may_pool = system == "series" and problem.is_quasi_static
+        unnamed = [name for name in shapes if name not in named and may_pool]
         if not (pool_numbers and sum(name in self.own for name in unnamed) > _FEW_NUMBERS):
             unnamed = [name for name in unnamed if name in arrays]
         self.pooled = {name: [name] for name in arrays if name not in unnamed}
-        self.pooled |= dict.fromkeys(unnamed[:1], unnamed)
+        self.pooled |= {_either(unnamed): unnamed} if unnamed else {}
         self.own = {name: place for name, place in self.own.items() if name not in unnamed}
 
     @property
@@ -110,12 +112,17 @@ def find_entry(name: str, shapes: Shapes) -> tuple[str, int] | None:
     return output, int(np.ravel_multi_index(index, shape))
 
 
+def _either(names: Sequence[str]) -> str:
+    return " or ".join(names if len(names) <= 3 else [names[0], "another"])
+
+
 def _without_instants(shapes: Shapes, instants: int) -> Shapes:
     for name, shape in shapes.items():
         if shape != (instants,):
             raise ValueError(
                 f"With history=True the model must return {name!r} at each of the {instants} "
-                f"instants, not {f'shape {shape}' if shape else 'one number'}."
+                f"instants, not {f'shape {shape}' if shape else 'one number'}. Go on to the last "
+                "instant after a failure, and of many members return the least at each instant."
             )
     return dict.fromkeys(shapes, ())
 

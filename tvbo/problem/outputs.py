@@ -76,7 +76,8 @@ def check_shape(name: str, shape: tuple[int, ...], earlier: tuple[int, ...]) -> 
         now, then = (f"shape {each}" if each else "one number" for each in (shape, earlier))
         raise ValueError(
             f"The model returned {now} for {name!r}, but earlier {then}. Each entry must mean "
-            "the same in every run: if the mesh changes, return the least of each member's."
+            "the same in every run: a history goes on to its last instant, and a mesh that "
+            "changes gives the least margin of each member."
         )
 
 

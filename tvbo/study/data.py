@@ -111,7 +111,9 @@ class Data:
             return _positions(table[name], name, self._task.problem.columns.labels[name])
         if name in table:
             return _numbers(table[name], name, strict=True)
-        if name in self._task.space.constants.keys() - self._task.latent.inputs.seeds:
+        if name in self._task.latent.inputs.seeds:  # only that they differ matters
+            return [-1.0 - row for row in range(self._rows)]
+        if name in self._task.space.constants:
             return [self._task.space.constants[name]] * self._rows
         raise ValueError(f"data has no column {name!r}. {checks.suggest(name, table)}")
 

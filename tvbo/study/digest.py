@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tvbo.learning.observations import Observations
 from tvbo.learning.task import Task
-from tvbo.models.pooled import least_of
+from tvbo.models.pooled import are_verdicts, least_of
 from tvbo.problem import Problem
 from tvbo.problem.histories import HistoryColumns
 from tvbo.problem.modes import Pool
@@ -75,13 +75,19 @@ def _by_mode(
 ) -> tuple[dict[str, Tensor], dict[str, Pool]]:
     if not isinstance(task.problem, Problem):
         return {name: tensor(y, task.device) for name, y in columns.items()}, {}
+    # Verdicts and clipped margins repeat their values, and need models of their own.
+    pool_numbers &= all(y.ndim > 1 or len(set(y)) in (1, len(y)) for y in columns.values())
     modes = modes_of(task, {name: y.shape[1:] for name, y in columns.items()}, pool_numbers)
     outputs = {name: tensor(y, task.device) for name, y in modes.margins(columns).items()}
     pools = modes.pools(columns)
-    for name, pool in pools.items():
-        outputs[name] = least_of(torch.as_tensor(pool.margins, device=task.device))
     if task.latent.inputs.broken:
         outputs = {name: _with_zeros_as_failures(y) for name, y in outputs.items()}
+    for name, pool in pools.items():
+        margins = torch.as_tensor(pool.margins, device=task.device)
+        if task.latent.inputs.broken and not are_verdicts(margins):
+            margins = _with_zeros_as_failures(margins)
+            pools[name] = replace(pool, margins=margins.cpu().numpy())
+        outputs[name] = least_of(margins)
     return outputs, pools
 
 
@@ -104,8 +110,8 @@ def _with_zeros_as_failures(margins: Tensor) -> Tensor:
     surrogate through it could not tell its sign. So all are lowered a little, and keep theirs."""
     if margins.all():
         return margins
-    least_safe = margins.where(margins > 0, math.inf).min()
-    return margins - (_BELOW_ZERO * margins.abs().mean()).minimum(least_safe / 2)
+    least_safe = margins.where(margins > 0, math.inf).amin(0)
+    return margins - (_BELOW_ZERO * margins.abs().mean(0)).minimum(least_safe / 2)
 
 
 def _without_repeats(

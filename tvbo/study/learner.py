@@ -123,7 +123,6 @@ class Learner:
         self._shown = self._tally
         task, options = self._task, self._options
         pool_numbers = options.method.takes_any_simulator and task.surrogate is None
-        pool_numbers &= task.problem.is_quasi_static
         task.observed = digest(self._ledger, task, options.on_error == "failure", pool_numbers)
 
     @torch.no_grad()

@@ -36,7 +36,9 @@ class Judge:
         for name, earlier in self.outputs.items():
             if shapes[name] or math.isfinite(outputs[name]):
                 check_shape(name, shapes[name], earlier)
-        if not (self.outputs or any(np.isfinite(y).any() for y in outputs.values())):
+        # Until the shapes are known, a bare NaN may stand in place of a history.
+        lost = (not shapes[name] and math.isnan(y) for name, y in outputs.items())
+        if self._task.problem.history and any(lost):
             return self.failed(run, ValueError(flaw_in(outputs, list(outputs), self._task)))
         needed = modelled_outputs(self._task, self.outputs or shapes)
         if flaw := flaw_in(outputs, needed, self._task):

@@ -113,7 +113,8 @@ class HistoryEmulator(Emulator):
         statics = [i for i, name in names.items() if name not in self._columns.paths]
         paths = [i for i, name in names.items() if name in self._columns.paths and name != "t"]
         loads = [i for i in paths if any(inputs.given[n].process for n in inputs.lineage(names[i]))]
-        roles = Roles(statics, loads, [i for i in paths if i not in loads])
+        times = task.latent.table["t"] - task.latent.start
+        roles = Roles(statics, loads, [i for i in paths if i not in loads], times / times[-1])
         X, last = self.points_of(self.observed.points), earlier._models if earlier else {}  # noqa: SLF001
         self._models: dict[str, HistoryFit] = {
             mode: fit_history(X, Y, roles, last.get(mode))
@@ -132,7 +133,8 @@ class HistoryEmulator(Emulator):
         self, points: Tensor, event: Event, instants: Tensor, draws: Tensor | None = None
     ) -> Tensor:
         least = self._predicted(points, event).cummin(1).values[:, instants]
-        indices = self.scatter(event).indices(least.clamp(-_FARTHEST, _FARTHEST)[..., None], draws)
+        x = least.clamp(-_FARTHEST, _FARTHEST)
+        indices = self.scatter(event).indices(x[..., None], draws, level=-x)
         return normal_cdf(-indices).cummax(-1).values
 
     def points_of(self, runs: Tensor) -> Tensor:
@@ -164,7 +166,7 @@ class HistoryEmulator(Emulator):
         end = _first_failures(predicted)
         x = predicted.cummin(1).values.gather(1, end).clamp(-_FARTHEST, _FARTHEST)
         y = true.cummin(1).values.gather(1, end.minimum(_first_failures(true)))
-        return ScatterRegression(x, y, views=[torch.clone], curved=False).fit()
+        return ScatterRegression(x, y - x, views=[torch.clone], curved=False).fit()
 
 
 def emulator_of(task: Task, earlier: Emulator | None) -> Emulator:

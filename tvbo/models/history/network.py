@@ -24,11 +24,12 @@ _STEP = 1e-6  # of the summaries' finite differences
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns of the arguments that vary."""
+    """The columns of the arguments that vary, and the time."""
 
     statics: list[int]  # between runs, but not within one
     loads: list[int]  # as random paths
     others: list[int]  # with time in another way, as an accumulated rate does
+    times: Tensor  # the instants, from 0 to 1
 
 
 class HistoryNetwork:
@@ -92,7 +93,7 @@ class HistoryNetwork:
     def _features(self, own: Sequence[Tensor], X: Tensor) -> Tensor:
         """The first is a constant, and the summaries' come last."""
         (runs, instants, _), statics = X.shape, self.statics(X)
-        time = torch.linspace(-(3**0.5), 3**0.5, instants, dtype=X.dtype, device=X.device)
+        time = (self._roles.times - 0.5) * 12**0.5
         both = torch.cat([statics, self._plain(X[:, 0, self._roles.statics])], 1)
         parts = [
             torch.stack([torch.ones_like(time), time], 1).expand(runs, -1, -1),

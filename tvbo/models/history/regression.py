@@ -22,9 +22,9 @@ _COLLAPSE = -2.0  # in knees: after a lower margin, the later ones mean little
 _FREEDOM, _RUN_WORTH = 4, 4.0
 _COLD_STEPS, _WARM_STEPS, _TRIES = 30, 12, 8
 _LEAST_GAIN = 0.005  # of the loss, for an undamped step to be followed by another
-_FOLDS = 8
+_FOLDS, _SHORT_STEP = 8, 1e-5
 _RETRY_GROWTH = 2.0  # the kinds of summary are compared afresh when the runs have grown so much
-_NEARLY_EXACT = 0.003  # an error, in knees, below which no other kind is tried
+_NEARLY_EXACT = 0.002  # an error, in knees, below which no other kind is tried
 _THRESHOLD = 0.7  # the share of the loads that does no damage, in the kind that starts with one
 
 
@@ -40,14 +40,16 @@ class HistoryFit:
     knee: float
     prior: _Prior
     parameters: Tensor
-    folds: Tensor  # the parameters without each fold of the runs
+    folds: Tensor  # how the parameters change without each fold of the runs
     left_out: Tensor  # each run's margins, by the fold that has not seen it
     error: float  # the usual error of those, in knees
     compared_at: int = 0  # how many runs there were when this kind of summary was chosen
 
     def __call__(self, X: Tensor, fold: int | None = None) -> Tensor:
         """The margins, differentiably."""
-        return self.knee * self.network(self.parameters if fold is None else self.folds[fold], X)
+        if fold is None:
+            return self.knee * self.network(self.parameters, X)
+        return self.knee * _to_first_order(self.network, self.parameters, self.folds[fold], X)
 
 
 @torch.no_grad()
@@ -131,17 +133,28 @@ class _Runs:
         J, residuals, _ = self._linearized(network, parameters)
         curvature = J.T @ J + prior.precision.diag()
         curvature += 1e-11 * curvature.diagonal().diag()
-        folds, left_out = parameters.repeat(_FOLDS, 1), torch.empty_like(self._Y)
+        folds, left_out = parameters.new_zeros(_FOLDS, len(parameters)), torch.empty_like(self._Y)
         for fold in range(min(_FOLDS, len(self._Y))):
             own = self.rows[0] % _FOLDS == fold
             folds[fold] -= torch.linalg.solve(
                 curvature - J[own].T @ J[own], J[own].T @ residuals[own]
             )
-            left_out[fold::_FOLDS] = network(folds[fold], self._X[fold::_FOLDS])
-        error = float((left_out[self.rows].asinh() - self.y.asinh()).abs().mean())
+            X = self._X[fold::_FOLDS]
+            left_out[fold::_FOLDS] = _to_first_order(network, parameters, folds[fold], X)
+        # The mean of the roots is not led by one run that lies far from the others.
+        error = float((left_out[self.rows].asinh() - self.y.asinh()).abs().sqrt().mean()) ** 2
         return HistoryFit(
             network, self._knee, prior, parameters, folds, self._knee * left_out, error
         )
+
+
+def _to_first_order(
+    network: HistoryNetwork, parameters: Tensor, change: Tensor, X: Tensor
+) -> Tensor:
+    """The margins after a Gauss-Newton step. Taken in full, it would leave the curved valley in
+    which parameters make up for each other."""
+    margins = network(parameters, X)
+    return margins + (network(parameters + _SHORT_STEP * change, X) - margins) / _SHORT_STEP
 
 
 def _rows(Y: Tensor) -> Rows:
@@ -149,6 +162,7 @@ def _rows(Y: Tensor) -> Rows:
     count = min(Y.shape[1], max(_LEAST_ROWS, _ROWS // len(Y)))
     priority = RandomStream(0, Y.device).uniform(*Y.shape)
     priority.scatter_(1, Y.abs().topk(count // 3 + 1, largest=False).indices, 2.0)
+    priority[(Y[:, :1] == Y).all(1) & (Y[:, 0] < 0) & (Y > 0).any()] = -1  # a crash, as a failure
     priority[Y.lt(_COLLAPSE).cumsum(1).cumsum(1) > 1] = -1
     values, instants = priority.topk(count)
     runs = torch.arange(len(Y), device=Y.device)[:, None].expand_as(instants)

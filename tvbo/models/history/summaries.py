@@ -11,6 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from scipy import fft
 from torch import Tensor
@@ -50,7 +51,7 @@ class Summary(ABC):
     stds: Tensor
 
     def __init__(self, column: int, load: Tensor) -> None:
-        self.column, self._size = column, float(load.square().mean().sqrt().clamp(min=TINY))
+        self.column, self._size = column, float(load.square().mean().sqrt()) or 1.0
         self._phase = torch.linspace(0, 1, load.shape[1], dtype=load.dtype, device=load.device)
 
     @abstractmethod
@@ -69,7 +70,7 @@ class Damage(Summary):
         """The threshold starts above `share_below` of the loads."""
         super().__init__(column, load)
         count, sizes = statics.shape[1], (load / self._size).abs()
-        self._sizes, self._softness = [7, count, count, count], float(sizes.std()) / 20
+        self._sizes, self._softness = [7, count, count, count], max(float(sizes.std()), 0.02) / 20
         threshold = float(sizes.flatten().kthvalue(int(share_below * sizes.numel()) + 1).values)
         threshold, power = (threshold, 1.5) if share_below else (0.0, 3.0)
         typical = ((sizes - threshold).clamp(min=0) ** power).sum(1).mean().clamp(min=1e-9)
@@ -112,7 +113,7 @@ class Oscillator(Summary):
 
     def __init__(self, column: int, load: Tensor, statics: Tensor, margins: Tensor) -> None:
         super().__init__(column, load)
-        self._mean, self._size = float(load.mean()), float(load.std().clamp(min=TINY))
+        self._mean, self._size = float(load.mean()), float(load.std()) or 1.0
         self._length = fft.next_fast_len(2 * load.shape[1], real=True)
         knots = torch.arange(_ENVELOPE_KNOTS, device=load.device)[:, None]
         self._hats = (1 - (self._phase * (_ENVELOPE_KNOTS - 1) - knots).abs()).clamp(min=0)
@@ -149,7 +150,7 @@ class Oscillator(Summary):
 
     def _found_start(self, statics: Tensor, load: Tensor, margins: Tensor) -> Tensor:
         """Each run's best frequency on a grid, and a robust line through those."""
-        grid = torch.linspace(math.log(3 / load.shape[1]), math.log(2.5), _FREQUENCIES).to(load)
+        grid = load.new_tensor(np.linspace(np.log(3 / load.shape[1]), np.log(2.5), _FREQUENCIES))
         force = (load - self._mean) / self._size
         fits = torch.stack(
             [
@@ -161,7 +162,7 @@ class Oscillator(Summary):
         damping = int(fits.amax(1).mean(1).argmax())
         own, common = grid[fits[damping].argmax(0)], grid[fits[damping].mean(1).argmax()]
         terms = torch.nn.functional.pad(statics, (1, 0), value=1.0)
-        line, ridge = torch.zeros_like(terms[0]), torch.eye(terms.shape[1]).to(terms)
+        line, ridge = torch.zeros_like(terms[0]), torch.ones_like(terms[0]).diag()
         for width in (0.5, 0.3, 0.2, 0.1, 0.1):  # of the residuals that still count, in logs
             weighted = terms.T / (1 + ((own - common - terms @ line) / width) ** 4)
             line = torch.linalg.solve(weighted @ terms + ridge / 2, weighted @ (own - common))

@@ -32,7 +32,7 @@ _SHARPEST = 1.5
 # The terms are never exactly right, and a study tends to stop when its scatter looks small. Without
 # this factor on the median's error, a quarter of the intervals missed in trials.
 _MISFIT = 1.25
-_MOST_TIES = 0.1  # of the runs: with more equal values, the scatter has no density
+_MOST_TIES = 0.1  # of the runs: with more at one value, the scatter has no density
 
 
 class ScatterRegression(GaussianModel):
@@ -54,7 +54,8 @@ class ScatterRegression(GaussianModel):
         super().__init__()
         X, y = checked_data(X, Y)
         self.train_inputs, self.train_targets = (X,), y
-        self._of_signs = len(y.unique()) < (1 - _MOST_TIES) * len(y)
+        values, counts = y.unique(return_counts=True)
+        self._of_signs = bool(counts.max() > max(_MOST_TIES * len(y), 3)) and len(values) > 1
         self._unit = 1.0 if self._of_signs else float(y.std().clamp(min=TINY**0.25))
         self._centre = 0.0 if self._of_signs else float(y.median())
         self._terms, self._shapes = Terms(X, views or [Standardized(X)], curved), Shapes(X.device)
@@ -97,12 +98,16 @@ class ScatterRegression(GaussianModel):
         scatter = (for_scale @ log_scale).exp() * self._tail * z
         return self._centre + self._unit * (for_median @ median + scatter)
 
-    def indices(self, X: Tensor, coefficients: Tensor | None = None) -> Tensor:
-        """Φ(−index) is the chance of failure: by the best fit, or by each row of `coefficients`."""
+    def indices(
+        self, X: Tensor, coefficients: Tensor | None = None, level: Tensor | float = 0.0
+    ) -> Tensor:
+        """Φ(−index) is the chance of a value at or below `level`: by the best fit, or by each row
+        of `coefficients`."""
         members = self._mode[None] if coefficients is None else coefficients
         for_median, for_scale = self._terms(X.flatten(end_dim=-2))
         median, log_scale, shape = self._parts(members)
-        r = -(self._centre / self._unit + median @ for_median.T) / (log_scale @ for_scale.T).exp()
+        offset = ((X.new_zeros(X.shape[:-1]) + level - self._centre) / self._unit).flatten()
+        r = (offset - median @ for_median.T) / (log_scale @ for_scale.T).exp()
         found = (-r if self._of_signs else -self._shapes.scores(shape, r)).view(-1, *X.shape[:-1])
         return found[0] if coefficients is None else found
 

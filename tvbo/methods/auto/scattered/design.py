@@ -9,7 +9,7 @@ from tvbo.learning.emulated.emulators import emulator_of
 from tvbo.learning.goal import Goal
 from tvbo.learning.task import Learning, Task, finish_pending
 from tvbo.methods.auto.scattered.local_problem import LocalProblem
-from tvbo.methods.auto.scattered.probability import is_tested, progress_of
+from tvbo.methods.auto.scattered.probability import HARD_TO_SAMPLE, is_tested, progress_of
 from tvbo.methods.auto.scattered.runs import enrich
 from tvbo.results.result import Result
 
@@ -34,11 +34,17 @@ class Descent:
                 return not moves
         return False
 
-    def result(self) -> Result:
+    def polish(self) -> bool:
+        """As `advance`, on precise probabilities."""
         self._refit()
+        is_near = True
         for _ in range(_FINAL_MOVES):
             self.local.refine()
-            self._move()
+            is_near &= self._move()
+        return is_near
+
+    def result(self) -> Result:
+        self.polish()
         return self.local.result()
 
     def _refit(self) -> None:
@@ -70,17 +76,21 @@ def learn_design(task: Task, goal: Goal) -> Learning:
         ]
         is_known = max(widths) <= task.surrogate_tolerance and all(map(is_tested, mattering))
         if was_settled and is_settled and is_known:
-            if not (yield from finish_pending(task, descent.result)):
-                return _verdict(task, goal, descent)
-            continue
+            if (yield from finish_pending(task, descent.result)):
+                continue
+            if descent.polish():
+                return _verdict(task, goal, descent.local)
         was_settled = is_settled
         progress = progress_of(local.estimates[None]) | {"cost": local.total}
         yield from enrich(local.own, widths, descent.result, progress)
 
 
-def _verdict(task: Task, goal: Goal, descent: Descent) -> Result:
-    result, local = descent.result(), descent.local
+def _verdict(task: Task, goal: Goal, local: LocalProblem) -> Result:
+    result = local.result()
     against_own = local.pf * goal.targets / local.targets  # so that the hazard's bound counts too
     fault = result.reason or unmet_bound(goal, against_own, task.tolerance)
+    pairs = zip(local.own, local.widths, strict=True)
+    if any(width and own.sampling_width > task.tolerance for own, width in pairs):
+        fault = fault or HARD_TO_SAMPLE
     reason = fault or "no design nearby can be cheaper by more than the tolerance allows"
     return replace(result, converged=not fault, reason=reason)

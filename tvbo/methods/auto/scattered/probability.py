@@ -20,6 +20,7 @@ _LEAST_FAILURES = 3  # until some runs have failed, failure is only a prediction
 _LEAST_AIMED = 16  # runs, from which the scatter near failure is known
 _SEARCH = 60  # runs before "no failure"
 _SUSPICIOUS = 0.01  # the p-value at which crashes are taken to go with low margins
+HARD_TO_SAMPLE = "the interval is wider than the tolerance, because failure is hard to sample"
 _CRASHES = "runs crash where the margin is low, so failures may be missed: see on_error="
 
 
@@ -101,8 +102,7 @@ def verdict(task: Task, result: Result) -> Result:
     if result.pf < FLOOR:
         return replace(result, reason=f"no failure was found: the probability is below {upper:.1g}")
     if upper - lower > 2 * task.tolerance * result.pf:
-        reason = "the interval is wider than the tolerance, because the failures are hard to sample"
-        return replace(result, reason=reason)
+        return replace(result, reason=HARD_TO_SAMPLE)
     reason = f"the 95 % interval is within {task.tolerance:.1%} of the estimate"
     return replace(result, converged=True, reason=reason)
 
