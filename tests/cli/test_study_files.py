@@ -188,7 +188,7 @@ def test_tell_takes_all_of_a_table_or_nothing(cli, study, write):
 
 
 def test_each_run_gets_a_fresh_seed(cli, study, write):
-    write("STRESS {double} {dice:.0f}", "job.tpl")
+    write("STRESS {double} {dice}", "job.tpl")
     write(STUDY.replace("[inputs]", '[inputs]\ndice = { distribution = "seed" }'))
     write(study.read_text().replace('"STRESS"', '"STRESS", skip = 1'))
     assert cli("check", study)[0] == 0

@@ -5,6 +5,7 @@ import keyword
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +52,8 @@ class Field:
         """A number, a label, or an array with one value on each line."""
         if np.ndim(value):
             return "\n".join(map(self.write, value))
+        if isinstance(value, Integral) and not self.spec:  # a solver reads a seed or a count so
+            return str(int(value))
         is_label = value is None or isinstance(value, str)
         text = self._label(str(value)) if is_label else self._format(float(value), self.spec)
         if self.width and len(text) > self.width:  # it would shift later columns

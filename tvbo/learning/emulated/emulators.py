@@ -28,7 +28,6 @@ from tvbo.tensors import TINY, normal_cdf
 
 # The scatter of a history is taken from so many of the latest runs, which lie near failure.
 _LATEST_SHARE, _LEAST_LATEST = 0.7, 16
-_FARTHEST = 3.0  # in the arcsinh of knees: a prediction further out is as safe, or as failed
 
 
 class Emulator(ABC):
@@ -126,15 +125,17 @@ class HistoryEmulator(Emulator):
     def margins(self, points: Tensor, event: Event, z: Tensor | float = 0.0) -> Tensor:
         scatter, predicted = self.scatter(event), self._predicted(points, event)
         # The scatter is taken at zero, so that the gradient is the prediction's wherever it is.
-        zero = predicted.new_zeros(1, 1, 1)
+        zero = predicted.new_zeros(1, 1, 1).clamp(*scatter.train_inputs[0].aminmax())
         return predicted + scatter.margins(zero, z)
 
     def chances(
         self, points: Tensor, event: Event, instants: Tensor, draws: Tensor | None = None
     ) -> Tensor:
         least = self._predicted(points, event).cummin(1).values[:, instants]
-        x = least.clamp(-_FARTHEST, _FARTHEST)
-        indices = self.scatter(event).indices(x[..., None], draws, level=-x)
+        scatter = self.scatter(event)
+        # Beyond the runs' own predictions, the error is taken to be as at the nearest.
+        x = least.clamp(*scatter.train_inputs[0].aminmax())
+        indices = scatter.indices(x[..., None], draws, level=-least)
         return normal_cdf(-indices).cummax(-1).values
 
     def points_of(self, runs: Tensor) -> Tensor:
@@ -164,7 +165,7 @@ class HistoryEmulator(Emulator):
         )
         # Each run is followed to its predicted failure. How far it falls after one says nothing.
         end = _first_failures(predicted)
-        x = predicted.cummin(1).values.gather(1, end).clamp(-_FARTHEST, _FARTHEST)
+        x = predicted.cummin(1).values.gather(1, end)
         y = true.cummin(1).values.gather(1, end.minimum(_first_failures(true)))
         return ScatterRegression(x, y - x, views=[torch.clone], curved=False).fit()
 
