@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from tvbo.problem.latent import LatentSpace
-from tvbo.tensors import TINY, RandomStream
+from tvbo.tensors import TINY, RandomStream, rows_per_block
 
 Margins = Callable[[Tensor, Tensor], Tensor]  # v and z → `samples × instants`
 
@@ -31,6 +31,7 @@ _RESOLVED = 6.0  # the β up to which an early instant gets samples
 _BY_PROBABILITY, _BY_INSTANT, _AROUND, _UNSHIFTED = 0.65, 0.15, 0.1, 0.1
 _DIRECTIONS = 64
 _CONDITIONAL_POINTS, _CONDITIONAL_SHARE = 2048, 0.7
+_LEARNT_POINTS, _LEARNT_SHARE = 1024, 0.4
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,14 @@ class _Normals:
     centres: Tensor
     widths: Tensor
     shares: Tensor
+
+    def blended(self, centres: Tensor, width: float, shares: Tensor, share: float) -> "_Normals":
+        """With other normals, which get this `share` of the samples together."""
+        return _Normals(
+            torch.cat([self.centres, centres]),
+            torch.cat([self.widths, torch.full_like(shares, width)]),
+            torch.cat([self.shares * (1 - share), shares * share]),
+        )
 
 
 class DesignPointSampler:
@@ -91,9 +100,12 @@ class DesignPointSampler:
         scaled = centres.clone()
         scaled[:, :split] /= widths[:, None] ** 2
         offsets = shares.log() - split * widths.log() - (scaled * centres).sum(1) / 2
-        squares = v[:, :split].square().sum(1, keepdim=True)
-        ratios = torch.addmm(offsets, v, scaled.T).addcmul_(squares, (1 - widths**-2) / 2)
-        return v, (-ratios.logsumexp(1)).exp()
+        # Single precision and small blocks, since this is the sampler's largest array.
+        left = torch.cat([v, v[:, :split].square().sum(1, keepdim=True)], 1).float()
+        right = torch.cat([scaled, (1 - widths[:, None] ** -2) / 2], 1).T.float()
+        blocks = left.split(rows_per_block(len(shares), v.device))
+        logs = [torch.addmm(offsets.float(), b, right).clamp_(min=-60).logsumexp(1) for b in blocks]
+        return v, (-torch.cat(logs).double()).exp()
 
     def condition_on_variables(self) -> None:
         """Add the paths' design points at many given values of the variables. It is dear, but
@@ -115,11 +127,21 @@ class DesignPointSampler:
         offsets = points[:, :split] - self.points[parents, :split]
         log_prior = (offsets.square() - points[:, :split].square()).sum(1) / 2
         shares = ((log_prior + torch.special.log_ndtr(-betas.clamp(max=30))) / 2).softmax(0)
-        self._mixture = _Normals(
-            torch.cat([old.centres, points[:, :-1]]),
-            torch.cat([old.widths, torch.full_like(shares, width)]),
-            torch.cat([old.shares * (1 - _CONDITIONAL_SHARE), shares * _CONDITIONAL_SHARE]),
-        )
+        self._mixture = old.blended(points[:, :-1], width, shares, _CONDITIONAL_SHARE)
+
+    def learn(self, v: Tensor, masses: Tensor) -> None:
+        """Add normals around sampled failures. Where many moderate loads do what one large load
+        does, most failures lie far from any design point."""
+        split, old = self._variables, self._mixture
+        rows = self._stream.resample(masses.sqrt(), _LEARNT_POINTS).unique()
+        points = torch.nn.functional.pad(v[rows], (0, 1))
+        margins = self._margins(v[rows], points[:, -1:])[:, self._first :]
+        gradients = self._gradients(points, margins.argmin(1) + self._first, split)[1][:, :-1]
+        towards = torch.nn.functional.normalize(gradients, eps=TINY)
+        terms = (v[rows, split:] * towards).sum(1, keepdim=True) * towards
+        variables = (masses @ v[:, :split] / masses.sum()).expand(len(rows), -1)
+        shares = masses[rows].sqrt() / masses[rows].sqrt().sum()
+        self._mixture = old.blended(torch.cat([variables, terms], 1), 1.0, shares, _LEARNT_SHARE)
 
     def _around_points(self) -> _Normals:
         centres, likely = self.points[:, :-1] * (self.betas > 0)[:, None], self.shares

@@ -19,8 +19,8 @@ from tvbo.tensors import TINY
 
 # Work goes by the instants of all samples together. A sample costs a few more by itself.
 _POPULATION, _LEAST_SAMPLES, _MOST_SAMPLES = 400_000, 1024, 4096
-_MOST_WORK, _OWN_WORK = 4e7, 10  # the first is for the precise integral: about half a minute
-_DRAWS, _WORK_PER_DRAW = 256, 20_000  # of the scatter's model
+_MOST_WORK, _WORK_OF_WEIGHTS = 5e7, 60  # of the precise integral: about half a minute
+_DRAWS, _WORK_PER_DRAW, _WORK_OF_TERMS = 256, 20_000, 10  # of the scatter's model
 _STAGES = 8  # instants at which the surrogate's error is found
 _ROUGH = 0.25  # a population with a wider sampling error misleads even the choice of runs
 
@@ -72,9 +72,9 @@ class EmulatedEstimate:
         self._every = torch.arange(latent.instants, device=latent.device)
         self._count = min(max(_POPULATION // latent.instants, _LEAST_SAMPLES), _MOST_SAMPLES)
         self.samples, self.weights = self._population()
-        self._sums, self._is_conditioned = self._summed(self.samples, self.weights), False
+        self._sums, self._is_improved = self._summed(self.samples, self.weights), False
         if self.sampling_width > _ROUGH:
-            self._condition()
+            self._improve_sampler()
 
     @property
     def pf(self) -> float:
@@ -110,9 +110,9 @@ class EmulatedEstimate:
         """Sample until the sampling error is within the task's tolerance, or too dear."""
         task, precision = self.task, self.task.sampling_tolerance
         effort = min(25, max(1, (0.05 / task.tolerance) ** 2))
-        most = effort * _MOST_WORK / (task.latent.instants + _OWN_WORK)
+        most = effort * _MOST_WORK / (task.latent.instants + _WORK_OF_WEIGHTS)
         if self.sampling_width > 3 * precision:
-            self._condition()
+            self._improve_sampler()
         while self.sampling_width > precision and self._sums.count < most and self.pf > FLOOR / 100:
             self._sums += self._summed(*self._population())
 
@@ -140,11 +140,13 @@ class EmulatedEstimate:
         chances = torch.cat([self.emulator.chances(points, mode, last) for mode in modes], 1) + TINY
         return dict(zip(modes, (chances / chances.sum(1, True)).mean(0).tolist(), strict=True))
 
-    def _condition(self) -> None:
-        if self.task.latent.processes and not self._is_conditioned:
+    def _improve_sampler(self) -> None:
+        if self.task.latent.processes and not self._is_improved:
             self.sampler.condition_on_variables()
+            v, weights = self._population()
+            self.sampler.learn(v, weights * self._after_survival(v, self._every[-1:])[:, 0] + TINY)
             self.samples, self.weights = self._population()
-            self._sums, self._is_conditioned = self._summed(self.samples, self.weights), True
+            self._sums, self._is_improved = self._summed(self.samples, self.weights), True
 
     def _population(self) -> tuple[Tensor, Tensor]:
         v, weights = self.sampler.sample(self._count)
@@ -190,7 +192,7 @@ class EmulatedEstimate:
     def _quantiles(self) -> Tensor:
         """By stage, the ends and the middle of the 95 % interval, over the best fit's value."""
         draws = self.emulator.scatter(self.event).draws(_DRAWS, self.task.stream)
-        work = len(self._stages if self.task.problem.history else self._every) + _OWN_WORK
+        work = len(self._stages if self.task.problem.history else self._every) + _WORK_OF_TERMS
         rows = slice(max(_WORK_PER_DRAW // work, 64))
         v, weights = self.samples[rows], self.weights[rows]
         best = (weights @ self._after_survival(v, self._stages)).clamp(min=TINY)
