@@ -57,6 +57,8 @@ def test_runs_hold_whole_paths(solved):
     paths, margins = (np.stack(solved.runs[name]) for name in ("load", "margin"))
     assert paths.shape == (solved.calls, len(YEARS))
     assert margins == pytest.approx(worn(solved.runs["strength"], paths))
+    with pytest.raises(ValueError, match="no fragility with history=True"):
+        solved.fragility("strength", [2.0])
 
 
 def test_evidence_reuses_the_runs(solved, tmp_path):

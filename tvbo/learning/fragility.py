@@ -83,6 +83,8 @@ def fragility(
 ) -> Fragility:
     if not isinstance(task.problem, Problem) or task.given or not len(task.observed):
         raise ValueError("A fragility needs a Problem, some runs, and a result without given=.")
+    if not task.problem.is_quasi_static:
+        raise ValueError("There is no fragility with history=True or a Seed.")
     inputs = task.latent.inputs
     checks.one_of(name, [n for n in inputs.random if n in inputs.given], "random input,")
     given = np.atleast_1d(np.asarray(values, dtype=object))

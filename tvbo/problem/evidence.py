@@ -103,7 +103,7 @@ def checked_given(given: Any, problem: BaseProblem) -> Given:
         when = fact.until if isinstance(fact, Survived) else fact.t
         if when is None:
             assert isinstance(fact, Measured)
-            if changing := _changing(fact.names(problem), problem):
+            if changing := list(filter(problem.joint_inputs.changes, fact.names(problem))):
                 raise ValueError(f"{changing[0]!r} changes over time, so Measured needs t=.")
         elif problem.time is None:
             raise ValueError(f"{fact!r} names a time, but the problem has no time=.")
@@ -119,18 +119,6 @@ def checked_given(given: Any, problem: BaseProblem) -> Given:
 
 def _is_instant(when: float, time: Any) -> bool:
     return isinstance(time, tuple) or bool(np.abs(time - when).min() <= 1e-9 * np.ptp(time))
-
-
-def _changing(names: Iterable[str], problem: Problem) -> list[str]:
-    inputs = problem.joint_inputs
-
-    def changes(name: str) -> bool:
-        if name not in problem.inputs:
-            return name not in problem.design
-        parts = (inputs.given[other] for other in inputs.lineage(name))
-        return any(part.process or part.accumulated for part in parts)
-
-    return list(filter(changes, names))
 
 
 def _by_row(

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from tvbo.estimators.integrand import Event
 from tvbo.learning.band import with_curve
-from tvbo.learning.costing import AIM, discount_on, with_costs
+from tvbo.learning.costing import AIM, with_costs
+from tvbo.learning.discounting import discount_on
 from tvbo.learning.emulated.emulators import Emulator
 from tvbo.learning.emulated.estimate import EmulatedEstimate
 from tvbo.learning.estimate import FLOOR
