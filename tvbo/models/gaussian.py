@@ -13,6 +13,7 @@ from tvbo.models.posterior import LazyPosterior
 from tvbo.models.process import factorize_safely
 
 _BLOCK = 2**14  # points predicted at a time, which bounds the memory
+_FEW_INPUTS = 4  # with more, a CPU's cache holds only a quarter of that
 
 
 class GaussianModel(Model, FantasizeMixin):
@@ -58,12 +59,13 @@ class GaussianModel(Model, FantasizeMixin):
         X = torch.as_tensor(X, dtype=torch.float64, device=self.train_targets.device)
         points = self._checked(X).flatten(end_dim=-2)
         with torch.no_grad():
-            if 0 < len(points) <= _BLOCK:
+            block = _BLOCK // (4 if points.is_cpu and points.shape[1] > _FEW_INPUTS else 1)
+            if 0 < len(points) <= block:
                 mean, variance = self._predict(points, with_variance)
             else:
                 mean, variance = points.new_empty(2, len(points))
-                for start in range(0, len(points), _BLOCK):
-                    rows = slice(start, start + _BLOCK)
+                for start in range(0, len(points), block):
+                    rows = slice(start, start + block)
                     mean[rows], variance[rows] = self._predict(points[rows], with_variance)
         return mean.view(X.shape[:-1]), variance.view(X.shape[:-1])
 
