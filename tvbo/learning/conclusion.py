@@ -16,7 +16,7 @@ from tvbo.estimators.passage import Passage
 from tvbo.estimators.surrogate_margins import SurrogateMargins
 from tvbo.learning.band import updated, with_curve
 from tvbo.learning.estimate import FLOOR, Estimate, Estimator, reported_events
-from tvbo.learning.explanation import explain
+from tvbo.learning.explanation import check_only, explain
 from tvbo.learning.life import LifeCurve
 from tvbo.learning.surrogates import Fitted
 from tvbo.learning.task import Task
@@ -124,6 +124,7 @@ def result_of(assessment: Assessment) -> Result:
         pf=pf[main],
         interval=(float(assessment.lower[row]), float(assessment.upper[row])),
         importance=dict(importance.most_common()) if is_uncertain else {},
+        explanation_source=Deferred(partial(check_only, estimate.fitted)),
     )
     if passage is None:
         return replace(result, pf_by_mode={str(name): value for name, value in pf.items()})
@@ -134,8 +135,9 @@ def result_of(assessment: Assessment) -> Result:
         result,
         pf_by_mode={mode: pf[mode] for mode in modes},
         pf_first_by_mode=dict(zip(modes, first, strict=True)),
-        explanation_source=Deferred(partial(explain, estimate)) if is_uncertain else None,
     )
+    if is_uncertain:
+        result = replace(result, explanation_source=Deferred(partial(explain, estimate)))
     if latent.times is None:
         return result
     return with_curve(result, assessment.curve, task.is_continuous)
@@ -150,7 +152,9 @@ def _result_given(assessment: Assessment, row: int) -> Result:
         return result
     (lower, upper), unknown = result.interval, float(assessment.crash_region[row])
     result = replace(
-        result, interval=(max(lower - unknown, 0), min(max(upper + unknown, FLOOR), 1))
+        result,
+        interval=(max(lower - unknown, 0), min(max(upper + unknown, FLOOR), 1)),
+        explanation_source=Deferred(partial(check_only, fitted)),
     )
     if len(fitted.predictors) == 1:
         by_mode = dict.fromkeys(fitted.predictors, result.pf)

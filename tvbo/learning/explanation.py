@@ -55,6 +55,12 @@ def explain(estimate: Estimate) -> dict[str, Any]:
     }
 
 
+@torch.no_grad()
+def check_only(fitted: Fitted) -> dict[str, Any]:
+    """As `explain`, for an answer that has no design point."""
+    return {"design_points": [], "sensitivity": {}, "leave_one_out": _leave_one_out(fitted)}
+
+
 def _cut_set(fitted: Fitted, point: Tensor) -> Sequence[Callable[[Tensor], Tensor]]:
     """The margins of the modes whose joint failure is nearest at this point."""
     predictors = list(fitted.predictors.values())
