@@ -79,8 +79,7 @@ class HistoryNetwork:
         for summary, values in reversed(list(zip(self.summaries, own, strict=True))):
             trials = values + _STEP * torch.ones_like(values).diag()
             blocks = trials.split(rows_per_block(X[..., 0].numel(), X.device))
-            load = X[..., summary.column]
-            moved = torch.cat([summary(block, statics, load)[:, *rows] for block in blocks])
+            moved = torch.cat([summary(block, statics, X)[:, *rows] for block in blocks])
             part, end = slice(end - moved.shape[2], end), end - moved.shape[2]
             columns.insert(0, ((moved - features[:, part]) * by_feature[:, part]).sum(2).T / _STEP)
         return margins, torch.cat(columns, 1)
@@ -101,7 +100,7 @@ class HistoryNetwork:
             self._now(X[..., self._changing]),
         ]
         for summary, values in zip(self.summaries, own, strict=True):
-            parts.append(summary(values, statics, X[..., summary.column]))
+            parts.append(summary(values, statics, X))
         return torch.cat(parts, -1)
 
 

@@ -74,11 +74,11 @@ def fit_history(X: Tensor, Y: Tensor, roles: Roles, start: HistoryFit | None = N
 
 
 def _kinds(X: Tensor, Y: Tensor, roles: Roles) -> Iterator[list[Summary]]:
-    statics = HistoryNetwork(X, roles).statics(X)
-    yield [Damage(i, X[..., i], statics, 0.0) for i in roles.loads]
+    statics, changing = HistoryNetwork(X, roles).statics(X), roles.loads + roles.others
+    yield [Damage(i, X, statics, changing, 0.0) for i in roles.loads]
     if roles.loads:
         waves: list[Summary] = [Oscillator(i, X[..., i], statics, Y) for i in roles.loads]
-        sums: list[Summary] = [Damage(i, X[..., i], statics, _THRESHOLD) for i in roles.loads]
+        sums: list[Summary] = [Damage(i, X, statics, changing, _THRESHOLD) for i in roles.loads]
         yield from (waves, sums, sums + waves)
 
 

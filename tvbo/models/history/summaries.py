@@ -1,7 +1,8 @@
 """Summaries of a load's past, with a few parameters that a fit can learn.
 
 statics   the arguments that keep their value through a run, standardized: `runs × S`
-load      one argument's path in physical units: `runs × instants`
+X         all arguments in physical units: `runs × instants × arguments`
+load      the path of the one that is summarized: `runs × instants`
 
 A summary maps `... × size` parameters to `... × runs × instants × features`, each of about unit
 size. Its cost does not depend on how many terms the load's process has.
@@ -55,37 +56,51 @@ class Summary(ABC):
         self._phase = torch.linspace(0, 1, load.shape[1], dtype=load.dtype, device=load.device)
 
     @abstractmethod
-    def __call__(self, parameters: Tensor, statics: Tensor, load: Tensor) -> Tensor: ...
+    def __call__(self, parameters: Tensor, statics: Tensor, X: Tensor) -> Tensor: ...
 
 
 class Damage(Summary):
     """A sum of increments that go as a power of the load's excess over a threshold. The sum so far
-    speeds them up and moves the threshold. That spans the laws of Miner, Paris and Kachanov.
+    speeds them up and moves the threshold. That spans the laws of Miner, Paris and Kachanov. Other
+    arguments that change, such as a temperature, scale the increments.
 
     The features are the sum with the present instant and without, plainly and in logarithms, and
     the highest load so far.
     """
 
-    def __init__(self, column: int, load: Tensor, statics: Tensor, share_below: float) -> None:
+    def __init__(
+        self, column: int, X: Tensor, statics: Tensor, changing: list[int], share_below: float
+    ) -> None:
         """The threshold starts above `share_below` of the loads."""
-        super().__init__(column, load)
+        super().__init__(column, load := X[..., column])
+        self._others = [other for other in changing if other != column]
+        self._standard = Standard(X[..., self._others].flatten(end_dim=1))
         count, sizes = statics.shape[1], (load / self._size).abs()
-        self._sizes, self._softness = [7, count, count, count], max(float(sizes.std()), 0.02) / 20
+        self._sizes, self._softness = (
+            [7, len(self._others), count, count, count],
+            max(float(sizes.std()), 0.02) / 20,
+        )
         threshold = float(sizes.flatten().kthvalue(int(share_below * sizes.numel()) + 1).values)
         threshold, power = (threshold, 1.5) if share_below else (0.0, 3.0)
         typical = ((sizes - threshold).clamp(min=0) ** power).sum(1).mean().clamp(min=1e-9)
         level = math.log(_TYPICAL_DAMAGE / float(typical))
-        self.start = load.new_tensor([level, power, threshold] + [0.0] * (4 + 3 * count))
-        stds = [2.0, 2.0, 0.5, 2.0, 2.0, 0.5, 0.3] + [0.5] * count + [0.1] * 2 * count
+        self.start = load.new_tensor([level, power, threshold] + [0.0] * (sum(self._sizes) - 3))
+        stds = (
+            [2.0, 2.0, 0.5, 2.0, 2.0, 0.5, 0.3]
+            + [0.5] * (len(self._others) + count)
+            + [0.1] * 2 * count
+        )
         self.stds = load.new_tensor(stds)
 
-    def __call__(self, parameters: Tensor, statics: Tensor, load: Tensor) -> Tensor:
-        common, *by_static = parameters.split(self._sizes, -1)
+    def __call__(self, parameters: Tensor, statics: Tensor, X: Tensor) -> Tensor:
+        load, others = X[..., self.column], self._standard(X[..., self._others])
+        common, by_other, *by_static = parameters.split(self._sizes, -1)
         *own, by_sum, by_log, shift, ageing = common[..., None, None].unbind(-3)
         level, power, threshold = (
             x + statics @ slopes[..., None] for x, slopes in zip(own, by_static, strict=True)
         )
         sizes, level = (load / self._size).abs(), level + ageing * self._phase
+        level = level + (others * by_other[..., None, None, :]).sum(-1)
         sums = [0 * level[..., :1]]
         # Many short steps each change the sum little, so it feeds back only now and then.
         for excess, levels in zip(
@@ -123,7 +138,8 @@ class Oscillator(Summary):
         rows = slice(-_MOST_RUNS, None)
         self.start = self._found_start(statics[rows], load[rows], margins[rows])
 
-    def __call__(self, parameters: Tensor, statics: Tensor, load: Tensor) -> Tensor:
+    def __call__(self, parameters: Tensor, statics: Tensor, X: Tensor) -> Tensor:
+        load = X[..., self.column]
         frequency, decay, gain, extras, envelope = parameters.split(self._sizes, -1)
         with_one = torch.nn.functional.pad(statics, (1, 0), value=1.0)
         frequency, decay = (
