@@ -91,8 +91,8 @@ def _rows(entry: Any, name: str, count: int | None) -> np.ndarray:
     # True means that it stood, and false is a margin of zero.
     if array.dtype.kind not in "fiub" or not array.size:
         raise TypeError(
-            f"The model must return an array of numbers or a number for {name!r}, but it returned "
-            f"a {type(entry).__name__}: {entry!r:.80}."
+            f"The model must return a number for {name!r}, or an array of numbers, but it "
+            f"returned a {type(entry).__name__}: {entry!r:.80}."
         )
     # This is a copy, since a model may write each run's margins into the same array.
     array = np.ma.filled(entry.astype(float), np.nan) if np.ma.isMA(entry) else array.astype(float)

@@ -19,7 +19,7 @@ from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.tensors import TINY
 
-_ROUNDS = 4  # of integrating and descending; the second nearly always confirms the first
+_ROUNDS = 6  # of integrating and descending; the second nearly always confirms the first
 _GAP = 0.1  # of the tolerance: the share of the cost that may be left unsaved
 _MISS_NOISE = 0.1  # of a large penalty, which rests on a roughly known scatter
 _RADIUS = 0.05  # of a range
@@ -78,7 +78,10 @@ def polish(task: Task, design: Design, local_cost: Callable[[Design], LocalCost]
         is_met = _ratio(local, integrals.pf) <= 1 and not local.is_sharp.any()
         here = local.total(design) / scale if is_met else local.merit(design, scale)
         gap = least_gain(task, local.miss(better))
-        if better == design or here - local.merit(better, scale, 0, SLIGHT) < gap / 2:
+        # A descent that its radius cut short is in a long valley, where small gains add up.
+        move = abs(local.goal.unit(better) - local.goal.unit(design)).max()
+        least = gap / (5 if move > 0.99 * _RADIUS else 2)
+        if better == design or here - local.merit(better, scale, 0, SLIGHT) < least:
             return Polished(local, integrals.assessment, is_settled=True)
         design = better
     saving = (local.total(local.design) - local.total(better)) / scale
