@@ -87,7 +87,7 @@ def assess(estimate: Estimate, precision: float | Tensor) -> Assessment:
             unknown.add_(population.log_weights.exp() * inside * count @ torch.stack([p, 1 - p]))
 
     # The cap on samples is about a minute of work at the usual tolerance, and more at a finer one.
-    effort = min(25, max(1.0, (0.05 / task.tolerance) ** 2))
+    effort = task.sampling_effort
     most = int(effort * min(1.5e6, max(6e4, 2e8 / (latent.instants + 100) / len(estimate.events))))
     found = integrate(estimate.sampler, limit_state.plug_in, precision / Z95, most, visit)
     unknown /= found.samples
@@ -168,6 +168,11 @@ def conclude(fitted: Fitted, design: Design) -> Result:
     estimator(fitted, design)
     estimate = estimator.on_fine_grid(estimator(fitted, design))
     return result_of(assess(estimate, fitted.task.sampling_tolerance))
+
+
+def as_converged(task: Task, result: Result) -> Result:
+    reason = f"the 95 % interval is within {task.tolerance:.1%} of the estimate"
+    return replace(result, converged=True, reason=reason)
 
 
 def published_verdict(task: Task, result: Result, rule: str) -> Result:

@@ -96,6 +96,11 @@ class Task:
         return self.tolerance * (0.5 if self.latent.instants < 3000 else 0.7)
 
     @property
+    def sampling_effort(self) -> float:
+        """How many times the usual number of samples a final integral may take."""
+        return min(25, max(1.0, (0.05 / self.tolerance) ** 2))
+
+    @property
     def surrogate_tolerance(self) -> float:
         """The surrogate's part. The errors add in squares, and a ninth is kept for the grid."""
         return (0.89 * self.tolerance**2 - self.sampling_tolerance**2) ** 0.5

@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from tvbo.models.families import Family
-from tvbo.models.gaussian import GaussianModel, Standardized, checked_data
+from tvbo.models.gaussian import RECENT_RUNS, GaussianModel, Standardized, checked_data
 from tvbo.models.process import GaussianProcess
 from tvbo.models.selection import Selection
 from tvbo.models.warping import Warp
 from tvbo.tensors import View
 
-_RECENT = 8  # so many of the latest runs test the error bars
 # Hyperparameters are kept while the new runs are few, as a share of the runs and of the inputs,
 # and all fall within so many standard deviations of their predictions.
 _FEW_OF_RUNS, _FEW_OF_INPUTS, _SURPRISE = 0.1, 1 / 3, 1.5
@@ -164,7 +163,7 @@ class _Members:
         X, y = self.view(model.train_inputs[0]), selection.warp(model.train_targets)
         self.process = process = GaussianProcess(X, y, correlation, noise=noise)
         self.surprises = process.innovations[0].square() / process.variance[0]
-        self.widening = self.surprises[-_RECENT:].mean().clamp(min=1)  # of the variance
+        self.widening = self.surprises[-RECENT_RUNS:].mean().clamp(min=1)  # of the variance
         self.noise = 0.0 if noise is None else float((noise * process.variance)[0].sqrt())
 
     @cached_property

@@ -12,6 +12,7 @@ from torch import Tensor
 from tvbo.models.posterior import LazyPosterior
 from tvbo.models.process import factorize_safely
 
+RECENT_RUNS = 8  # so many of the latest runs test a model's error bars
 _BLOCK = 2**14  # points predicted at a time, which bounds the memory
 _FEW_INPUTS = 4  # with more, a CPU's cache holds only a quarter of that
 

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from tvbo.models.censored import IntervalKriging
-from tvbo.models.gaussian import GaussianModel, Standardized, checked_data
+from tvbo.models.gaussian import RECENT_RUNS, GaussianModel, Standardized, checked_data
 from tvbo.models.piece_search import AtPoints, PieceFit
 from tvbo.models.propagation import left_by_clipping, noise_explaining
 from tvbo.tensors import View, normal_cdf
@@ -26,7 +26,6 @@ from tvbo.tensors import View, normal_cdf
 _COUNTS = (2, 3, 5, 8, 11)  # of an envelope's pieces, from which a search may start
 _STARTS = 8  # of a search for two regimes: most fall into two halves of the same plane
 _CHARGE = 3.0  # in log density, for each piece: about what a needless one gains by chance
-_RECENT = 8  # so many of the latest runs test the error bars
 _GREATEST_SURPRISE = 4.0  # standard deviations: a run further off is of another piece
 _WELL_KNOWN = 0.01  # in the fit's unit: a part with a larger deviation already admits its doubt
 _STEEP = 16.0  # the boundary's unit: the mean passes from one regime to the other almost at once
@@ -133,7 +132,7 @@ class Piecewise(GaussianModel):
         squares = (y - at.means).square() / (at.stds.square() + fit.misfit(y))
         squares = squares.gather(1, at.means.argmin(1, True)) if fit.ordered else squares
         squares = squares.amin(1).clamp(max=_GREATEST_SURPRISE**2)
-        return torch.cat([self._surprises, squares])[-_RECENT:]
+        return torch.cat([self._surprises, squares])[-RECENT_RUNS:]
 
 
 class Envelope(Piecewise):

@@ -14,13 +14,12 @@ import torch
 from torch import Tensor
 
 from tvbo.models.ensemble import KrigingEnsemble
-from tvbo.models.gaussian import GaussianModel
+from tvbo.models.gaussian import RECENT_RUNS, GaussianModel
 from tvbo.models.warping import Warp
 from tvbo.tensors import TINY, rows_per_block
 
 Moments = Callable[[GaussianModel, Tensor], tuple[Tensor, Tensor]]
 
-_RECENT = 8  # so many of the latest runs test a follower's error bars
 _LEAST_UNIT = 1e-6  # of an output's size, so that rounding in a constant one is not magnified
 
 
@@ -55,7 +54,7 @@ class Followers:
         self._mean, self._weights = values[0] + shift, whitener.T @ innovations
         squares = innovations.square() + TINY**0.5
         variance = squares.sum(0) / (len(Y) - 1)
-        widened = variance.maximum(squares[-_RECENT:].mean(0))
+        widened = variance.maximum(squares[-RECENT_RUNS:].mean(0))
         self.ratios = (widened / (process.variance[0] * members.widening)).sqrt()
         volume = whitener.diagonal().log().sum() - process.mean_precision[0].log() / 2
         self.log_evidence = volume - (len(Y) - 1) / 2 * variance.log()

@@ -109,8 +109,7 @@ class EmulatedEstimate:
     def refine(self) -> None:
         """Sample until the sampling error is within the task's tolerance, or too dear."""
         task, precision = self.task, self.task.sampling_tolerance
-        effort = min(25, max(1, (0.05 / task.tolerance) ** 2))
-        most = effort * _MOST_WORK / (task.latent.instants + _WORK_OF_WEIGHTS)
+        most = task.sampling_effort * _MOST_WORK / (task.latent.instants + _WORK_OF_WEIGHTS)
         if self.sampling_width > 3 * precision:
             self._improve_sampler()
         while self.sampling_width > precision and self._sums.count < most and self.pf > FLOOR / 100:

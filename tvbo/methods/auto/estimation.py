@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from tvbo.learning.acquiring import Acquisition
-from tvbo.learning.conclusion import assess, conclude, result_of
+from tvbo.learning.conclusion import as_converged, assess, conclude, result_of
 from tvbo.learning.estimate import FLOOR, Estimate, Estimator
 from tvbo.learning.surrogates import Surrogates
 from tvbo.learning.task import Learning, Step, Task, finish_pending
@@ -70,7 +70,7 @@ def learn_probability(task: Task, acquisition: Acquisition | None) -> Learning:
             return as_bound(task, result_of(assessment))
         shortfall = assessment.shortfall(task.tolerance, _scales(assessment.pf))
         if shortfall is None:
-            return _converged(task, result_of(assessment))
+            return as_converged(task, result_of(assessment))
         if caution > _CAUTION or assessment.shortfall(
             _NEAR_MISS * task.tolerance, _scales(assessment.pf)
         ):
@@ -86,11 +86,6 @@ def _provisional(task: Task, result: Result) -> Result:
     return replace(result, interval=(max(lower, 0.0), min(upper, 1.0)))
 
 
-def _converged(task: Task, result: Result) -> Result:
-    reason = f"the 95 % interval is within {task.tolerance:.1%} of the estimate"
-    return replace(result, converged=True, reason=reason)
-
-
 def _verdict(task: Task, result: Result) -> Result:
     """On a probability given some evidence."""
     lower, upper = result.interval
@@ -99,7 +94,7 @@ def _verdict(task: Task, result: Result) -> Result:
     if upper <= FLOOR:
         return replace(result, reason=f"no failure was found: the probability is below {FLOOR:g}")
     if upper - lower <= 2 * task.tolerance * result.pf:
-        return _converged(task, result)
+        return as_converged(task, result)
     return replace(result, reason="the interval given the evidence is wider than the tolerance")
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from tvbo.estimators.integrand import Event
 from tvbo.learning.band import with_curve
-from tvbo.learning.costing import AIM, with_costs
+from tvbo.learning.costing import ACTIVE, AIM, with_costs
 from tvbo.learning.discounting import discount_on
 from tvbo.learning.emulated.emulators import Emulator
 from tvbo.learning.emulated.estimate import EmulatedEstimate
@@ -27,7 +27,6 @@ _POINTS = 48  # of the likeliest design points, from which β at other designs i
 _ITERATIONS, _TRIES = 20, 4  # of a descent, and of other entries of the catalogues
 _NEAR = 0.2  # in log pf: a move that changes the probabilities less stays where the runs are
 _COST_SHARE = 0.2  # of the tolerance: the error that a priced failure may put on the total cost
-_HOLDING = 0.85  # a bound holds a design whose hazard is above this share of it
 
 
 class FirstOrderBeta:
@@ -128,7 +127,7 @@ class LocalProblem:
             return found
         ends = np.array([(estimate.pf, *interval_of(estimate)) for estimate in self.own]).T
         found = with_costs(found, goal, self.design, self.charges, ends, self._landscape)
-        if limit is not None and found.hazard(goal.period).max() > _HOLDING * limit:
+        if limit is not None and found.hazard(goal.period).max() > ACTIVE * limit:
             found = replace(found, active=[*found.active, f"hazard <= {limit:g}"])
         by_mode = {each.event: each.pf for each in self.own if each.event is not None}
         by_mode = found.pf_by_mode | by_mode

@@ -8,6 +8,7 @@ import torch
 from scipy import stats
 
 from tvbo.learning.band import updated, with_curve
+from tvbo.learning.conclusion import as_converged
 from tvbo.learning.emulated.emulators import emulator_of
 from tvbo.learning.emulated.estimate import EmulatedEstimate
 from tvbo.learning.estimate import FLOOR
@@ -103,8 +104,7 @@ def verdict(task: Task, result: Result) -> Result:
         return replace(result, reason=f"no failure was found: the probability is below {upper:.1g}")
     if upper - lower > 2 * task.tolerance * result.pf:
         return replace(result, reason=HARD_TO_SAMPLE)
-    reason = f"the 95 % interval is within {task.tolerance:.1%} of the estimate"
-    return replace(result, converged=True, reason=reason)
+    return as_converged(task, result)
 
 
 def _failures(estimate: EmulatedEstimate) -> int:
