@@ -39,6 +39,13 @@ def test_cutting_planes_follow_a_ridge_on_which_a_descent_stalls():
     assert is_optimal and list(found.values()) == pytest.approx([1, 2, 2], abs=0.003)
 
 
+def test_a_ratio_under_wide_bounds_is_no_kink():
+    space = DesignSpace({"t": (0.5, 200)}, {}, None)
+    assert not has_kink(space, lambda d: 10 / d["t"], {"t": 2.0})
+    for corner in np.linspace(1.85, 2.15, 14):
+        assert has_kink(space, lambda d, t=corner: 10 / min(d["t"], t), {"t": 2.0})
+
+
 def test_steps_in_a_cost_are_located():
     space = DesignSpace({"n": (3, 6), "x": (0, 1)}, {}, None)
     split, irregular = split_at_steps(space, lambda d: round(d["n"]) + abs(d["x"] - 0.3) ** 0.5)

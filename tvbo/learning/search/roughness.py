@@ -21,8 +21,12 @@ _ROUNDING = 1e-7  # of the largest cost: what the slopes' rounding errors can ad
 _THIN = 1e-8  # of a range: a change over so short a distance is a step
 _NEAR = 1e-3  # of a range: a descent that stalls at a kink ends nearer to it than this
 _LEAST_KINK = 0.1  # a change of slope, as a share of the slope and in scales for each range
+# Of so many stretches near a design, a kink puts at least this share of the change of slope in one.
+_STRETCHES, _ABRUPT = 16, 0.2
 _GAP = 5e-4  # of the scale: cutting planes stop when no more than this can be gained
 _ITERATIONS = 6  # of a descent, and one more for each variable
+_FIRST_CUTS = 4  # tangents around the start, so that both sides of its kink are likely to have one
+_MOST_CUTS, _MOST_CUTS_EACH = 10, 5  # and more for each variable, since a vertex needs one for each
 
 
 def split_at_steps(space: DesignSpace, cost: Cost) -> tuple[DesignSpace, list[str]]:
@@ -87,7 +91,11 @@ def has_kink(space: DesignSpace, cost: Cost, design: Design) -> bool:
         step = _NEAR * (np.arange(len(unit)) == column)
         before, after = (cost(space.design(unit + side * step)) for side in (-1, 1))
         if abs(after + before - 2 * here) > _LEAST_KINK * max(_NEAR, abs(after - before) / 2):
-            return True
+            # Wide bounds make a smooth ratio bend as much, but evenly.
+            line = [space.design(unit + x * step) for x in np.linspace(-1, 1, _STRETCHES + 1)]
+            bends = np.abs(np.diff(list(map(cost, line)), n=2))
+            if bends.max() > _ABRUPT * bends.sum():
+                return True
     return False
 
 
@@ -141,8 +149,8 @@ def along_kinks(
         slopes = space.slopes(cost, beside, space.steps(beside, 1e-8))[0]
         return cost(beside) - slopes @ unit, slopes
 
-    best, cuts = start, [tangent(start) for _ in range(4)]
-    for _ in range(10 + 5 * len(low)):
+    best, cuts = start, [tangent(start) for _ in range(_FIRST_CUTS)]
+    for _ in range(_MOST_CUTS + _MOST_CUTS_EACH * len(low)):
         # A tangent to a concave part lies above the cost, and would hide better designs.
         unit, here = space.unit(best), cost(best)
         cuts = [(base - 2 * max(base + s @ unit - here, 0), s) for base, s in cuts]
