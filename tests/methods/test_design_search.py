@@ -76,6 +76,15 @@ def test_catalogues_beside_a_continuous_variable_against_enumeration():
     assert cost(found) == pytest.approx(least, rel=1e-3)
 
 
+def test_an_equality_may_follow_from_the_others():
+    sides = [lambda a, b: a - b, lambda b, c: b / c - 1, lambda a, c: a - c]
+    rules = {str(i): tvbo.Equality(side) for i, side in enumerate(sides)}
+    space = DesignSpace({"a": (0.1, 2), "b": (0.2, 1.5), "c": (0.3, 3)}, {}, rules)
+    goal = objective(space, lambda d: d["a"] + 2 * d["b"] + d["c"], lambda d: 0.6 - d["c"])
+    found = descend(goal, any_allowed(space, {"a": 1.0, "b": 0.8, "c": 1.6}), 1.0, 20)
+    assert not goal.breakdown and list(found.values()) == pytest.approx([0.6] * 3, abs=1e-4)
+
+
 def test_the_one_combination_that_meets_the_rules_is_found():
     listed = dict.fromkeys("ab", tvbo.Catalogue(range(1, 41)))
     rules = {"area": tvbo.Equality(lambda a, b: a * b - 13 * 31), "tall": lambda a, b: b - a}

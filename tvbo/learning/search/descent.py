@@ -18,6 +18,7 @@ SLIGHT = 0.005  # in β: a miss that is only what SLSQP leaves over
 _NEAR_MISS = 0.02  # in β: a descent that stops so little outside a curved bound has made progress
 _CLEARANCE = 1e-10  # a repaired rule is met by so much, which no rounding undoes
 _STEEPNESS = 10.0  # SLSQP's first step is the gradient; so scaled, it is about the radius long
+_PARALLEL = 1e-5  # an angle: above the error of the rules' finite differences
 _USUAL_ENDS = (0, 8, 9)  # of SLSQP: converged, at the noise of the slopes, or out of iterations
 
 Cut = tuple[float, np.ndarray]  # a plane under the cost: its height at the origin, and its slopes
@@ -200,9 +201,20 @@ def _rule_constraints(
             "jac": lambda x: arranged(rule_slopes(space, at(x))[rows]),
         }
 
-    moving, equal = rule_slopes(space, start).any(1), space.is_equality
-    kinds = ("eq", moving & equal, 0.0), ("ineq", moving & ~equal, clearance)
+    slopes = rule_slopes(space, start)
+    moving, equal = slopes.any(1), space.is_equality
+    kinds = ("eq", _independent(slopes, moving & equal), 0.0), ("ineq", moving & ~equal, clearance)
     return [constraint(*kind) for kind in kinds if kind[1].any()]
+
+
+def _independent(slopes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Those of the rows that do not follow from earlier ones. SLSQP fails on such equalities."""
+    kept = np.zeros_like(rows)
+    for row in np.flatnonzero(rows):
+        kept[row] = True
+        directions = slopes[kept] / np.linalg.norm(slopes[kept], axis=1, keepdims=True)
+        kept[row] = np.linalg.matrix_rank(directions, _PARALLEL) == len(directions)
+    return kept
 
 
 def _at_least_zero(
