@@ -80,6 +80,27 @@ def test_an_entry_near_the_bound_is_judged_precisely(share, expected):
     assert result.converged and result.design == {"n": expected}
 
 
+def test_a_constant_cost_asks_for_any_design_that_meets_the_bound():
+    design = {"n": tvbo.Catalogue(range(1, 8))}
+    problem = tvbo.Problem(lambda n, r, s: n / 10 * r - s, LOADS, design=design)
+    result = tvbo.optimize(problem, lambda n: 1.0, max_pf=1e-3, tolerance=0.2, seed=0)
+    assert result.converged and result.design == {"n": np.ceil(10 * AREA)}
+
+
+def test_a_life_in_seconds():
+    problem = tvbo.Problem(
+        lambda area, r, s, t: area * r - s * t / 1e12,
+        LOADS,
+        time=[0, 1e12],
+        design={"area": (0.1, 2)},
+    )
+    options = {"cost": lambda area: area, "failure_cost": 100, "tolerance": 0.2, "seed": 0}
+    least = optimize.minimize_scalar(lambda a: a + 100 * stats.norm.sf(beta(a)), bounds=(0.5, 2))
+    assert tvbo.optimize(problem, **options).cost == pytest.approx(least.fun, rel=0.01)
+    with pytest.raises(ValueError, match="Pass period="):
+        tvbo.optimize(problem, charge="cumulative", **options)
+
+
 def test_a_mode_without_scatter():
     def margins(b, h, r, s):
         return {"strength": strength(b, h, r, s), "shape": shape(b, h)}

@@ -12,10 +12,12 @@ from tvbo.learning.search.space import DesignSpace, amount
 from tvbo.problem import Problem, SpectralProblem, checks
 from tvbo.problem.design import Constraints
 from tvbo.problem.inputs.joint import Design
+from tvbo.tensors import TINY
 
-_NEAR_ZERO = (
-    0.02  # of its range, for a cost that can change sign; a positive one may be far smaller
-)
+# The least scale of a cost, as a share of its range: if it can change sign, and if it cannot.
+_NEAR_ZERO, _FAR_SMALLER = 0.02, 0.02**3
+_ROUNDING = 1e-9  # of a constant cost: on a smaller scale, a penalty added to it would be lost
+_MOST_PERIODS = 1_000_000  # of a cumulative charge, which sums over them at every design
 
 # A design → each output that the cost names, with the standard deviation of its error.
 OutputModel = Callable[[Design], Mapping[str, tuple[float, float]]]
@@ -60,6 +62,12 @@ class Goal:
                 )
             if not isinstance(max_pf, Mapping | None):
                 max_pf = dict.fromkeys(problem.constraints, max_pf)
+        elif charge == "cumulative" and problem.time is not None:
+            if (periods := np.ptp(problem.time) / self.period) > _MOST_PERIODS:
+                raise ValueError(
+                    f'charge="cumulative" would sum over {periods:.3g} periods. Pass period=, '
+                    "such as the length of a year in the unit of time."
+                )
         self.space = DesignSpace(self.bounds, problem.joint_inputs.catalogues, constraints)
         self._fallback = any_allowed(self.space, problem.joint_inputs.middle)
         self.outputs = _outputs_named(cost, problem)
@@ -77,10 +85,10 @@ class Goal:
             raise ValueError("failure_cost and max_pf are empty. Name at least one mode.")
         if isinstance(problem, SpectralProblem):
             self.check_modes(list(problem.constraints))
-        for name in set(self.outputs).intersection(
-            self.events if isinstance(problem, Problem) else ()
-        ):
-            raise ValueError(f"cost names the output {name!r}, so that cannot be a failure mode.")
+        elif both := [name for name in self.outputs if name in self.events]:
+            raise ValueError(
+                f"cost names the output {both[0]!r}, so that cannot be a failure mode."
+            )
         self._designs = [*problem.joint_inputs.corners(), *self.space.samples()]
         self._costs = [0.0 if self.outputs else self.cost(design) for design in self._designs]
         self._sampled_prices = [self.prices(design) for design in self._designs]
@@ -157,8 +165,10 @@ class Goal:
 
         It is the total, unless that is mostly a constant, or happens to be near zero.
         """
-        least = self.cost_range * (_NEAR_ZERO if min(self._costs) < 0 else _NEAR_ZERO**3)
-        return max(min(abs(self.cost(design) + failure), self.cost_range + failure), least, 1e-300)
+        cost = self.cost(design)
+        least = self.cost_range * (_NEAR_ZERO if min(self._costs) < 0 else _FAR_SMALLER)
+        least = max(least, _ROUNDING * abs(cost), TINY)
+        return max(min(abs(cost + failure), self.cost_range + failure), least)
 
     def prices(self, design: Design) -> np.ndarray:
         """The cost of each event, should it happen."""
@@ -181,10 +191,10 @@ class Goal:
         if times is None:
             return np.ones(1)
         periods = np.ceil((times - times[0]) / self.period - 1e-9).clip(1).astype(int)
+        if self.charge == "first-failure":  # a life in seconds has too many periods to list
+            return (1 + self.discount_rate) ** -periods.astype(float)
         factors = (1 + self.discount_rate) ** -np.arange(1.0, periods[-1] + 1)
-        if self.charge == "cumulative":
-            factors = factors[::-1].cumsum()[::-1]
-        return factors[periods - 1]
+        return factors[::-1].cumsum()[::-1][periods - 1]
 
     def description(self) -> list[Any]:
         """Plain data that tells this goal from another."""
