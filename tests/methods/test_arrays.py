@@ -176,3 +176,9 @@ def test_a_pool_that_cannot_be_split_blames_none_of_its_arrays_alone():
     assert list(tvbo.failure_probability(problem, method="u", seed=0).pf_by_mode) == [
         "safe or weak"
     ]
+
+
+def test_an_entry_that_a_measurement_rules_out_is_not_blamed():
+    problem = tvbo.Problem(few, INPUTS)
+    result = tvbo.failure_probability(problem, given=[tvbo.Measured("a", -1, std=0.1)], seed=0)
+    assert result.pf_by_mode == {"margin": pytest.approx(ALONE[1:].sum(), rel=0.05)}

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import torch
 
-from tvbo.estimators.integrand import Population
 from tvbo.learning.estimate import Estimator
 from tvbo.learning.surrogates import Fitted, latest_fit
 from tvbo.learning.task import Task
@@ -21,7 +20,9 @@ _SAMPLES = 16_384  # which gives a share of a tenth to about 5 %
 @torch.no_grad()
 def with_entries(result: Result, task: Task) -> Result:
     """The result, with each pool's probabilities split among its entries, likeliest first."""
-    if not (task.problem.is_quasi_static and result.pf_by_mode.keys() & task.observed.pools.keys()):
+    has_pools = task.problem.is_quasi_static and result.pf_by_mode.keys() & task.observed.pools
+    # The shares are those without evidence, which may well have ruled the likeliest entry out.
+    if task.given or not has_pools:
         return result
     fitted, own, first = latest_fit(task), dict(result.pf_by_mode), dict(result.pf_first_by_mode)
     for mode, pool in task.observed.pools.items():
@@ -54,7 +55,7 @@ def _shares(
     estimate = Estimator(task, [mode])(fitted, design)
     limit_state = estimate.limit_state.plug_in
     count = _SAMPLES if task.latent.instants == 1 else _SAMPLES // 4
-    population: Population = estimate.sampler.population(limit_state, count)
+    population = estimate.sampler.population(limit_state, count)
     weights = population.log_masses[:, 0].softmax(0)
     rows = (weights > TINY**0.1).nonzero()[:, 0]
     failing, governing = weights.new_zeros(2, len(model.columns))
