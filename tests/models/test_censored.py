@@ -54,6 +54,16 @@ def test_signs_teach_a_circle():
     assert wrong.double().mean() < 0.05 and index[wrong].abs().max() < 3.5
 
 
+def test_a_gauge_that_runs_off_its_scale():
+    X = torch.linspace(-1, 1, 20, dtype=torch.float64)[:, None]
+    lower = ((1000 + 10 * X) / 2).floor().mul(2).clamp(max=1006)
+    upper = (lower + 2).masked_fill(lower == 1006, math.inf)
+    mean, variance = IntervalKriging(X, lower, upper).predict([[0.0], [1.0]])
+    assert mean.tolist() == pytest.approx([1000, 1010], abs=1) and variance.max() < 1
+    with pytest.raises(InputDataError, match="end at zero"):
+        IntervalKriging(X, lower, lower + math.inf)
+
+
 def test_clipped_runs_hold_the_output_down_where_the_exact_ones_would_not():
     X = torch.linspace(-4, 4, 17, dtype=torch.float64)[:, None]
     y = 2 - X[:, 0].abs() ** 0.5 * 1.5

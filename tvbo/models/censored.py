@@ -32,7 +32,7 @@ class IntervalKriging(GaussianModel):
     Args:
         X: Training inputs, `n × d`.
         lower: The n lower ends, which may be −∞.
-        upper: The n upper ends, which may be ∞.
+        upper: The n upper ends, which may be ∞. If no run has two finite ends, all are signs.
         views: As for `KrigingEnsemble`.
         unit: The scale of an output of which only signs are known.
 
@@ -51,6 +51,12 @@ class IntervalKriging(GaussianModel):
         if ends[0].shape != ends[1].shape or not (ends[0] < ends[1]).all():
             raise InputDataError("Each run needs a lower end, and an upper end above it.")
         middles = (ends[0] / 2 + ends[1] / 2).nan_to_num(0.0, unit, -unit)
+        # An interval that is open on one side stands for its end, unless it is a sign.
+        end = ends[0].nan_to_num(neginf=0) + ends[1].nan_to_num(posinf=0)
+        is_open = (ends[1] - ends[0]).isinf()
+        if is_open.all() and end.any():
+            raise InputDataError("If no run has two ends, each must end at zero, as a sign does.")
+        middles = torch.where(is_open & (end != 0), end, middles)
         X, self.train_targets = checked_data(X, middles)
         self.train_inputs, self._views = (X,), list(views) or [Standardized(X)]
         self._ends, self._unit = torch.stack(ends).to(X), unit
