@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from tvbo.learning.fitters import on_varying
+from tvbo.learning.fitters import views_of_varying
 from tvbo.learning.task import Task
 from tvbo.models.ensemble import KrigingEnsemble
 from tvbo.problem.inputs.joint import Design
@@ -20,7 +20,7 @@ class CostOutputs:
     def __init__(self, task: Task, earlier: "CostOutputs | None") -> None:
         observed, self._space, self._latent = task.observed, task.space, task.latent
         self.runs = len(observed)
-        views = [on_varying(task.space, view) for view in task.space.views()]
+        views = views_of_varying(task.space)
         self._models: dict[str, KrigingEnsemble] = {}
         self._logarithmic = set()  # a mass or a volume is a product, which is linear in logarithms
         for name, y in observed.cost_outputs.items():

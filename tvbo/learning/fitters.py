@@ -28,31 +28,47 @@ _MANY_RUNS = 60  # from here on, a tenth more runs hardly move the length scales
 _COLD_EVERY = 5  # runs; a fit that always starts from the last can stay in a poor optimum
 
 
-class EnsembleFitter:
-    """The default: a model of the arguments that vary, in physical units.
+class VaryingColumns:
+    """The view that the default's models have: the arguments that vary, in physical units."""
 
-    It is a `KrigingEnsemble`, unless the runs show that a margin jumps, is rounded or clipped, or
-    is made of pieces.
-    """
+    def __init__(self, space: ArgumentSpace) -> None:
+        self._columns = space.varying
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return points if len(self._columns) == points.shape[-1] else points[..., self._columns]
+
+
+class SmoothFitter:
+    """Fits a `KrigingEnsemble` of the arguments that vary. The next starts from the `latest`."""
 
     def __init__(self, task: Task) -> None:
         space, margins = task.space, isinstance(task.problem, Problem)
         names = [space.names[column] for column in space.varying]
-        self._view = partial(_columns, None, space.varying)
-        self._views = [on_varying(space, view) for view in space.views()]
-        self._margins = margins
-        # With discrete inputs, even an exact margin repeats its values.
-        self._ties_are_clipped = not task.latent.inputs.broken
         self._model = partial(
             KrigingEnsemble,
             warp=margins,
             # Designs and sea states take many more predictions for each run.
             members=4 if margins and task.goal is None else 3,
-            views=self._views,
+            views=views_of_varying(space),
             time_column=names.index("t") if margins and "t" in names and len(names) > 1 else None,
         )
-        self._ensemble: KrigingEnsemble | None = None
-        self._of_exact_runs: KrigingEnsemble | None = None
+        self.latest: KrigingEnsemble | None = None
+
+    def __call__(self, X: Tensor, y: Tensor) -> KrigingEnsemble:
+        self.latest = self._model(X, y).fit(self.latest)
+        return self.latest
+
+
+class EnsembleFitter:
+    """The default: a `KrigingEnsemble`, unless the runs show that a margin jumps, is rounded or
+    clipped, or is made of pieces."""
+
+    def __init__(self, task: Task) -> None:
+        self._view, self._views = VaryingColumns(task.space), views_of_varying(task.space)
+        self._margins = isinstance(task.problem, Problem)
+        # With discrete inputs, even an exact margin repeats its values.
+        self._ties_are_clipped = not task.latent.inputs.broken
+        self._smooth, self._of_exact_runs = SmoothFitter(task), SmoothFitter(task)
         self._intervals: IntervalKriging | None = None
         self._pieces_or_smooth = PieceTrials(self._views, self._smooth)
         self._misses = 0  # runs that were aimed at zero and left the gap around it open
@@ -63,8 +79,8 @@ class EnsembleFitter:
 
     def _of_margin(self, X: Tensor, y: Tensor) -> GaussianModel:
         gap = margin_kinds.has_gap(y)
-        if gap and self._ensemble and self._misses < _MISSES_OF_A_JUMP:
-            self._misses += margin_kinds.misses(self._ensemble, X, y)
+        if gap and self._smooth.latest and self._misses < _MISSES_OF_A_JUMP:
+            self._misses += margin_kinds.misses(self._smooth.latest, X, y)
         self._misses *= gap
         ends = margin_kinds.rounding_intervals(y) if self._ties_are_clipped else None
         if ends is not None:
@@ -80,13 +96,9 @@ class EnsembleFitter:
             if self._ties_are_clipped and gap and len(y[y <= 0].unique()) > 2:
                 return self._of_signs(X, y)
             if self._ties_are_clipped and (model := self._clipped(X, y)):
-                self._ensemble = None  # it would count the runs since its fit as misses
+                self._smooth.latest = None  # it would count the runs since its fit as misses
                 return model
         return self._pieces_or_smooth(X, y)
-
-    def _smooth(self, X: Tensor, y: Tensor) -> KrigingEnsemble:
-        self._ensemble = self._model(X, y).fit(self._ensemble)
-        return self._ensemble
 
     def _of_signs(self, X: Tensor, y: Tensor) -> IntervalKriging:
         # A unit below every safe margin keeps the probes from being taken for surprises.
@@ -104,7 +116,7 @@ class EnsembleFitter:
             return None
         if exact.sum() < X.shape[1] + 2:  # too few even for a plane
             return self._of_signs(X, y)
-        self._of_exact_runs = ensemble = self._model(X[exact], y[exact]).fit(self._of_exact_runs)
+        ensemble = self._of_exact_runs(X[exact], y[exact])
         # The plateau may lie beyond a jump, so all that is sure is that it is past the exact runs.
         low, high = torch.aminmax(ensemble.warp(y[exact]))
         floor, ceiling = (
@@ -167,9 +179,9 @@ class ModelFitter:
         return model
 
 
-def takes_physical_units(predictor: ModelPredictor) -> bool:
-    """Whether its model is the default's, whose view only leaves the constants out."""
-    return isinstance(predictor.view, partial) and predictor.view.args[0] is None
+def views_of_varying(space: ArgumentSpace) -> list[View]:
+    """Those among which a model of the arguments that vary may choose."""
+    return [on_varying(space, view) for view in space.views()]
 
 
 def on_varying(space: ArgumentSpace, view: View) -> View:
@@ -184,6 +196,6 @@ def _with_constants(space: ArgumentSpace, view: View, X: Tensor) -> Tensor:
     return view(points)
 
 
-def _columns(view: View | None, columns: list[int], points: Tensor) -> Tensor:
-    X = points if view is None else view(points)
+def _columns(view: View, columns: list[int], points: Tensor) -> Tensor:
+    X = view(points)
     return X if len(columns) == X.shape[-1] else X[..., columns]

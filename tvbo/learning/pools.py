@@ -6,14 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from tvbo.learning.fitters import EnsembleFitter
+from tvbo.learning.fitters import EnsembleFitter, SmoothFitter, VaryingColumns
 from tvbo.learning.initial import wide_plan
 from tvbo.learning.task import Task
 from tvbo.models.ensemble import KrigingEnsemble
 from tvbo.models.pooled import Followers, PooledKriging, are_verdicts, least_of, units_of
 from tvbo.models.predictor import ModelPredictor
 from tvbo.models.warping import Warp
-from tvbo.tensors import RandomStream, View, rows_per_block
+from tvbo.tensors import RandomStream, rows_per_block
 
 _MOST_LEADERS = 4  # each costs about as much as a study of one margin
 _ALIKE = 0.98  # margins with this correlation over the runs need only one leader between them
@@ -25,43 +25,33 @@ _SCREEN_POINTS = 512  # spread over the inputs' ranges; as many again lie betwee
 _DOUBT = 2.0  # standard deviations: an entry is kept if it could govern with so large an error
 
 
-class _LeaderFitter(EnsembleFitter):
-    """Only a smooth model has a kernel to lend."""
-
-    @property
-    def view(self) -> View:
-        return self._view
-
-    def ensemble(self, X: Tensor, y: Tensor) -> KrigingEnsemble:
-        return self._smooth(X, y)
-
-
 class PoolFitter:
     """Fits a `PooledKriging` to growing runs, given as points and `runs × entries` margins."""
 
     def __init__(self, task: Task) -> None:
-        self._task, self._whole = task, _LeaderFitter(task)
-        self._leaders: dict[int, _LeaderFitter] = {}
+        self._task, self._view = task, VaryingColumns(task.space)
+        self._of_verdicts = EnsembleFitter(task)
+        self._leaders: dict[int, SmoothFitter] = {}  # only a smooth model has a kernel to lend
         self._screened: list[int] = []
         self._screened_at = 0
 
     def __call__(self, points: Tensor, Y: Tensor) -> ModelPredictor:
         if are_verdicts(Y):  # they have no kernel to share
-            return self._whole(points, least_of(Y))
+            return self._of_verdicts(points, least_of(Y))
         units = units_of(Y)
         governing = (Y / units).argmin(1).tolist()
         self._leaders = {
-            column: self._leaders.get(column) or _LeaderFitter(self._task)
+            column: self._leaders.get(column) or SmoothFitter(self._task)
             for column in self._chosen_leaders(Y, governing)
         }
-        view, columns = self._whole.view, None
-        models = {c: fitter.ensemble(view(points), Y[:, c]) for c, fitter in self._leaders.items()}
+        X, columns = self._view(points), None
+        models = {c: fitter(X, Y[:, c]) for c, fitter in self._leaders.items()}
         if Y.shape[1] > _FEW_ENTRIES:
             if len(Y) >= _SCREEN_GROWTH * self._screened_at:
                 self._screened = self._could_govern(next(iter(models.values())), points, Y / units)
                 self._screened_at = len(Y)
             columns = sorted({*self._screened, *governing, *models})
-        return ModelPredictor(PooledKriging(Y, models, columns), view)
+        return ModelPredictor(PooledKriging(Y, models, columns), self._view)
 
     def _chosen_leaders(self, Y: Tensor, governing: list[int]) -> list[int]:
         """The entries that govern most of the later runs, and differ from each other."""
@@ -87,7 +77,7 @@ class PoolFitter:
             points[-1 - stream.integers(len(Y) // 2 + 1, _SCREEN_POINTS)] for _ in range(2)
         )
         between = torch.lerp(first, second, stream.uniform(_SCREEN_POINTS, 1))
-        X = self._whole.view(torch.cat([self._spread, between]))
+        X = self._view(torch.cat([self._spread, between]))
         errors = _DOUBT * leader.predict(X)[1].sqrt()[:, None]
         least = X.new_full((2 * len(X),), torch.inf)
         winners = torch.zeros_like(least, dtype=torch.long)

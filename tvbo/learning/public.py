@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from botorch.models.model import Model
 
 from tvbo.learning.emulated.emulators import SeedEmulator
-from tvbo.learning.fitters import on_varying, takes_physical_units
+from tvbo.learning.fitters import VaryingColumns, on_varying
 from tvbo.learning.observations import Observations
 from tvbo.learning.surrogates import up_to_date
 from tvbo.learning.task import Task
@@ -33,7 +33,7 @@ def public_model(task: Task, observed: Observations, latest: Mapping[str, ModelP
 
 def _outputs(task: Task, predictor: ModelPredictor, entries: int) -> list[Model]:
     model = predictor.model
-    if not takes_physical_units(predictor):
+    if not isinstance(predictor.view, VaryingColumns):
         return [InputMapped(model, on_varying(task.space, predictor.view))]
     if isinstance(model, PooledKriging) and entries <= _MOST_OUTPUTS:
         return [model.of([entry]) for entry in range(entries)]
