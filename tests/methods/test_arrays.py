@@ -102,6 +102,32 @@ def test_many_named_modes_keep_their_names_and_outputs():
 
 
 @pytest.mark.parametrize(
+    ("shapes", "system", "bounded"),
+    [
+        ({"first": (), "grid": (2, 6), "last": ()}, "series", None),
+        ({"grid": (3,), "last": ()}, "series", "grid[1]"),
+        ({"grid": (2,), "last": ()}, "parallel", None),
+        ({"grid": (2,), "other": (2,), "last": ()}, "series", "other"),
+        ({f"m{i}": () for i in range(14)}, "series", "m5"),
+    ],
+)
+def test_the_surrogate_has_each_mode_once_and_in_the_order_of_the_runs(shapes, system, bounded):
+    sizes = [int(np.prod(shape)) for shape in shapes.values()]
+    levels = 1.0 + np.arange(sum(sizes))
+
+    def margins(a, size):
+        parts = zip(shapes, np.split(levels + size - a, np.cumsum(sizes)[:-1]), strict=True)
+        return {name: part.reshape(shapes[name]) for name, part in parts}
+
+    problem = tvbo.Problem(margins, {"a": stats.norm()}, design={"size": (-1, 1)}, system=system)
+    study = tvbo.Study(problem, cost=lambda size: size, max_pf={bounded: 0.1}, seed=0)
+    for trial in study.ask(8):
+        study.tell(trial, margins(**trial.inputs))
+    means = study.surrogate.posterior(torch.zeros(1, 2).double()).mean
+    assert means.flatten().tolist() == pytest.approx(levels, abs=0.3)
+
+
+@pytest.mark.parametrize(
     ("system", "exact"),
     [
         ("parallel", stats.norm.sf(1) ** 3),

@@ -53,7 +53,7 @@ class Followers:
         innovations = white - ones[:, None] * shift
         self._mean, self._weights = values[0] + shift, whitener.T @ innovations
         squares = innovations.square() + TINY**0.5
-        variance = squares.sum(0) / (len(Y) - 1)
+        variance = squares.sum(0) / max(len(Y) - 1, 1)
         widened = variance.maximum(squares[-RECENT_RUNS:].mean(0))
         self.ratios = (widened / (process.variance[0] * members.widening)).sqrt()
         volume = whitener.diagonal().log().sum() - process.mean_precision[0].log() / 2

@@ -96,7 +96,8 @@ class Result(ResultFields):
 
         It takes the simulator's arguments that vary, in physical units and in the order of `runs`.
         A margin may be warped, but keeps its sign. A positive spectral output is in logarithms.
-        The entries of arrays come last. With a `Seed` it is of the median; a history has none.
+        The outputs are in the order of `runs` too. With a `Seed` it is of the median; a history
+        has none.
         """
         if self.surrogate_source is None:
             raise ValueError("This result has no surrogate. Solve again, with data=result.runs.")

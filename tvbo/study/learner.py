@@ -108,8 +108,8 @@ class Learner:
     def surrogate(self) -> Deferred:
         """The model of the runs as they stand. It is fitted only if it is wanted and is missing."""
         self._show_observations()
-        task = self._task
-        return Deferred(partial(public_model, task, task.observed, task.predictors))
+        task, outputs = self._task, self._ledger.modelled
+        return Deferred(partial(public_model, task, task.observed, task.predictors, outputs))
 
     @property
     def _calls_left(self) -> int:
