@@ -9,6 +9,7 @@ from tvbo.learning.life import RESOLVED, LifeCurve
 from tvbo.results.result import Result
 from tvbo.tensors import TINY
 
+_WIDEST = 30  # a half-width in logarithms: it says nothing already, and more could overflow
 _LEAST_SURVIVAL = 1e-6  # a structure that stood against longer odds is not the one described
 
 
@@ -20,7 +21,7 @@ def with_curve(result: Result, curve: LifeCurve, continuous: bool) -> Result:
     pf, resolved = result.pf * shares, result.pf * shares >= min(RESOLVED, result.pf / 1e3)
     surrogate = (curve.surrogate * steps).cumsum() / (steps.cumsum() + TINY)
     # The error of the shares. That of the end, which scales them all, is in the `interval`.
-    own = np.hypot(curve.share_sampling, surrogate * np.sqrt(1 - shares**2)).clip(max=30)
+    own = np.hypot(curve.share_sampling, surrogate * np.sqrt(1 - shares**2)).clip(max=_WIDEST)
     own[-1] = 0  # but for rounding, it is so already
     lower = pf - np.hypot((result.pf - low) * shares, pf * np.expm1(-own))
     upper = pf + np.hypot((high - result.pf) * shares, pf * np.expm1(own))
@@ -51,5 +52,5 @@ def updated(curve: LifeCurve, grid_error: float) -> Result:
     missed = 0.0 if curve.exact_in_time else grid_error
     pf = min(float(curve.steps.sum()) * (1 + missed), 1.0)
     surrogate = curve.surrogate @ curve.steps / (curve.steps.sum() + TINY)
-    width = min(math.hypot(curve.sampling[-1], surrogate, missed / 2), 30)
+    width = min(math.hypot(curve.sampling[-1], surrogate, missed / 2), _WIDEST)
     return Result(pf=pf, interval=(pf * math.exp(-width), min(pf * math.exp(width), 1.0)))

@@ -1,4 +1,4 @@
-"""How the published methods choose runs among candidates."""
+"""Chooses runs among candidates, one after another."""
 
 from collections.abc import Callable
 

@@ -25,6 +25,13 @@ from tvbo.results.deferred import Deferred
 from tvbo.results.result import Result
 from tvbo.tensors import TINY
 
+# The final integral's work, as samples times events times instants: about a minute. Drawing a
+# sample costs as much as some more instants.
+_MOST_WORK, _WORK_OF_A_DRAW = 2e8, 100
+_SAMPLE_CAPS = 6e4, 1.5e6  # whatever the work, the cap on samples lies between these
+_SAMPLES_PER_MODE, _PATHS_PER_MODE = 200_000, 6_000  # at most: no verdict rests on these modes
+_CERTAIN = 0.999  # a failure so likely has no design point, and no input matters to it
+
 
 @dataclass(frozen=True)
 class Assessment:
@@ -86,9 +93,8 @@ def assess(estimate: Estimate, precision: float | Tensor) -> Assessment:
             p = population.log_p.exp()
             unknown.add_(population.log_weights.exp() * inside * count @ torch.stack([p, 1 - p]))
 
-    # The cap on samples is about a minute of work at the usual tolerance, and more at a finer one.
-    effort = task.sampling_effort
-    most = int(effort * min(1.5e6, max(6e4, 2e8 / (latent.instants + 100) / len(estimate.events))))
+    affordable = _MOST_WORK / (latent.instants + _WORK_OF_A_DRAW) / len(estimate.events)
+    most = int(task.sampling_effort * min(max(affordable, _SAMPLE_CAPS[0]), _SAMPLE_CAPS[1]))
     found = integrate(estimate.sampler, limit_state.plug_in, precision / Z95, most, visit)
     unknown /= found.samples
 
@@ -119,7 +125,7 @@ def result_of(assessment: Assessment) -> Result:
     importance: Counter[str] = Counter()
     for name, share in zip([*latent.variables, *latent.processes], shares, strict=True):
         importance[latent.inputs.owner(name)] += share  # a field's terms count together
-    is_uncertain = FLOOR < pf[main] < 0.999
+    is_uncertain = FLOOR < pf[main] < _CERTAIN
     result = Result(
         pf=pf[main],
         interval=(float(assessment.lower[row]), float(assessment.upper[row])),
@@ -190,6 +196,6 @@ def _other_modes(estimate: Estimate, modes: Sequence[str]) -> dict[Event, float]
     if not events:
         return {}
     other = Estimator(task, events)(estimate.fitted, estimate.design)
-    most = 200_000 if task.latent.instants == 1 else 6_000
+    most = _SAMPLES_PER_MODE if task.latent.instants == 1 else _PATHS_PER_MODE
     found = integrate(other.sampler, other.limit_state.plug_in, task.tolerance / 4, most)
     return dict(zip(events, found.pf.tolist(), strict=True))

@@ -24,7 +24,8 @@ from tvbo.results.deferred import Transient
 from tvbo.results.explained import Fragility
 from tvbo.tensors import RandomStream, tensor
 
-_MOST_VALUES, _POPULATION, _MOST_SAMPLES = 1000, 2048, 40_000
+_MOST_VALUES = 1000  # each costs an integral
+_POPULATION, _MOST_SAMPLES = 2048, 40_000  # at each value: for the band, and for the probability
 
 
 class _Held(LatentSpace):

@@ -17,7 +17,7 @@ from tvbo.tensors import TINY
 # The least scale of a cost, as a share of its range: if it can change sign, and if it cannot.
 _NEAR_ZERO, _FAR_SMALLER = 0.02, 0.02**3
 _ROUNDING = 1e-9  # of a constant cost: on a smaller scale, a penalty added to it would be lost
-_MOST_PERIODS = 1_000_000  # of a cumulative charge, which sums over them at every design
+_MOST_PERIODS = 10_000_000  # of a cumulative charge, which sums over them at every design
 
 # A design → each output that the cost names, with the standard deviation of its error.
 OutputModel = Callable[[Design], Mapping[str, tuple[float, float]]]
@@ -63,7 +63,8 @@ class Goal:
             if not isinstance(max_pf, Mapping | None):
                 max_pf = dict.fromkeys(problem.constraints, max_pf)
         elif charge == "cumulative" and problem.time is not None:
-            if (periods := np.ptp(problem.time) / self.period) > _MOST_PERIODS:
+            periods = np.ptp(problem.time) / self.period
+            if periods > _MOST_PERIODS:
                 raise ValueError(
                     f'charge="cumulative" would sum over {periods:.3g} periods. Pass period=, '
                     "such as the length of a year in the unit of time."

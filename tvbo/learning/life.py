@@ -38,6 +38,8 @@ _CROSSING_ERROR = 0.04  # allows for the slight dependence between a smooth load
 _STEPS, _MOST_OWN_STEPS = 480, 1000  # a longer grid follows the load, and the barriers need less
 _FLAT = 1e-6  # a slope, in typical margins for each standard deviation
 _REFERENCES = 24  # of each stage
+_FAILURES = 128  # of the whole life, which show the lead and where the curve's sampler starts
+_BARRIER_SAMPLES = 1024  # enough to tell a few per cent of misplaced failures
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Life:
         self._surface = Surface(whole.latent, task.space, whole.design, fitted.margin)
         masses = population.log_masses[:, event]
         self._floor = min(RESOLVED, float(masses.logsumexp(0).exp()) / 1e3)
-        failures = population.scores[task.stream.resample(masses.softmax(0), 128), event]
+        failures = population.scores[task.stream.resample(masses.softmax(0), _FAILURES), event]
         self._starts = clusters(failures, len(whole.latent.variables), 64, 4, True, task.stream)[0]
         latent = whole.latent.whole if isinstance(whole.latent, BlockExtremes) else whole.latent
         leads = candidates(latent, failures, task.is_continuous, self._measured(latent))
@@ -187,7 +189,7 @@ class Life:
 
     def _has_barriers(self, lead: Lead, population: Population, event: int) -> bool:
         """Whether the samples fail just where the lead is beyond its barrier."""
-        rows, surface = slice(1024), self._surface
+        rows, surface = slice(_BARRIER_SAMPLES), self._surface
         draw, weakest = population.draw[rows], population.instants[rows, event, None]
         draw = draw.at((draw.instants == weakest).int().argmax(1, keepdim=True))
         score = draw.paths[lead.name] if lead.process else draw.u[:, [lead.column(surface.latent)]]

@@ -13,7 +13,7 @@ from tvbo.tensors import View
 
 Note = Mapping[str, Any]
 
-_NEIGHBOURS = 4
+_NEIGHBOURS = 4  # a failed run is in a cluster if all but one of its so many nearest failed too
 
 
 @dataclass(frozen=True)

@@ -75,5 +75,4 @@ class _Variances(Tensor):
             return super().__torch_function__(func, types, args, kwargs or {})
         if func is Tensor.lt and args[1] is min_variance.value(args[0].dtype):
             args = args[0], 0.0
-        with torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
-            return func(*args, **(kwargs or {}))
+        return Tensor.__torch_function__(func, (), args, kwargs)  # gives plain tensors

@@ -20,11 +20,16 @@ from tvbo.tensors import TINY, RandomStream, tensor
 
 _WARP_ODDS = -4.0  # in logs, like all odds here. The warp is itself chosen from twenty
 _HOPELESS = 7.0  # a candidate with this lag has no weight, and is refitted only now and then
+# Such a candidate waits until the runs have grown by this factor; by more, with the larger lag.
+_WAIT, _LONGER_WAIT, _FAR_BEHIND = 1.15, 1.25, 30.0
+_RIDGE_RUNS, _RIDGE_RUNS_EACH = 15, 1.2  # and more for each input: fewer cannot tell a direction
 _RESTART = 1.5  # whenever the runs have grown by this factor, fits also start afresh
 _MOST_RUNS_FOR_RESTARTS = 100  # past this they are dear, and the likelihood has one clear peak
 # The most steps of a cold and of a warm fit; one that needs more goes on after the next run.
 # Harmonics double the hyperparameters, and get more.
 _STEPS, _STEPS_OVER_TIME = (16, 5), (30, 15)
+# A fit ends when a step gains less log evidence: a cold one, and a warm one of the best candidate.
+_COLD_GAIN, _WARM_GAIN = 0.2, 0.05
 
 
 @dataclass(frozen=True)
@@ -37,9 +42,10 @@ class Candidate:
     fitted_on: int = 0  # how many runs it last saw
 
     def is_due(self, runs: int, dim: int) -> bool:
-        if self.family.ridges and runs < 1.2 * dim + 15:  # too few to tell a direction
+        if self.family.ridges and runs < _RIDGE_RUNS_EACH * dim + _RIDGE_RUNS:
             return False
-        return self.lag < _HOPELESS or runs >= (1.15 + 0.1 * (self.lag > 30)) * self.fitted_on
+        wait = _LONGER_WAIT if self.lag > _FAR_BEHIND else _WAIT
+        return self.lag < _HOPELESS or runs >= wait * self.fitted_on
 
 
 class Selection:
@@ -70,7 +76,7 @@ class Selection:
         cold_steps, warm_steps = _STEPS if self.families.time_column is None else _STEPS_OVER_TIME
         if not self.runs:  # the others start from the plainest one's fit
             plain = self.families[[0]]
-            first = fit(X[:1], y[None], plain, plain.mean, y.new_tensor(0.2), cold_steps)
+            first = fit(X[:1], y[None], plain, plain.mean, y.new_tensor(_COLD_GAIN), cold_steps)
             self.theta = torch.cat([first.theta, self.theta[1:]])
         restart = self._restart_at <= runs <= _MOST_RUNS_FOR_RESTARTS
         self._restart_at = math.ceil(_RESTART * runs) if restart else self._restart_at
@@ -86,7 +92,8 @@ class Selection:
         tried = [*warm, *cold]
         batch, chosen = self.families[tried], [old[i] for i in tried]
         # The further behind a candidate is, the less a small gain matters.
-        gains = [[0.05 + min(old[i].lag / 3, 2.0)] for i in warm] + [[0.2]] * len(cold)
+        gains = [[_WARM_GAIN + min(old[i].lag / 3, 2.0)] for i in warm]
+        gains += [[_COLD_GAIN]] * len(cold)
         found = fit(
             X[[candidate.view for candidate in chosen]],
             torch.stack([y, warp(y)])[[int(candidate.warped) for candidate in chosen]],

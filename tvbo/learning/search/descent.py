@@ -15,6 +15,7 @@ from tvbo.problem.inputs.joint import Design
 
 PENALTY = 10.0  # for each unit of β by which a bound is just missed, in units of the cost's scale
 SLIGHT = 0.005  # in β: a miss that is only what SLSQP leaves over
+LARGE_MISS = 1.0  # in β: beside the penalty for a larger one, the cost counts for little
 _NEAR_MISS = 0.02  # in β: a descent that stops so little outside a curved bound has made progress
 _CLEARANCE = 1e-10  # a repaired rule is met by so much, which no rounding undoes
 _STEEPNESS = 10.0  # SLSQP's first step is the gradient; so scaled, it is about the radius long

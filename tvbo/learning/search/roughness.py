@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from tvbo.learning.search.descent import SLIGHT, Cut, Objective, descend
+from tvbo.learning.search.descent import LARGE_MISS, SLIGHT, Cut, Objective, descend
 from tvbo.learning.search.space import DesignSpace
 from tvbo.problem.inputs.joint import Design
 
@@ -108,7 +108,7 @@ def descend_past_kinks(
     """
     iterations = _ITERATIONS + len(start)
     design = descend(objective, start, radius, iterations)
-    if objective.miss(start) > 1 > objective.miss(design):  # so far, cost counted for little
+    if objective.miss(start) > LARGE_MISS > objective.miss(design):
         design = descend(objective, design, radius, iterations)
     if not has_kink(objective.space, cost, design):
         return design, objective.breakdown

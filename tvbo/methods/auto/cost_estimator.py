@@ -37,16 +37,13 @@ class CostEstimator:
     @property
     def outputs(self) -> CostOutputs | None:
         """The surrogate of any outputs that the cost names."""
-        is_stale = self._outputs is None or self._outputs.runs != len(self.task.observed)
-        if self._goal.outputs and is_stale:
-            self._outputs = CostOutputs(self.task, self._outputs)
-            self._goal = self._goal.but(output_model=self._outputs)
+        self._refit_outputs()
         return self._outputs
 
     @property
     def goal(self) -> Goal:
         """With its variables cut into pieces where the cost jumps, and with those `outputs`."""
-        _ = self.outputs
+        self._refit_outputs()
         return self._goal
 
     def __call__(self, estimator: Estimator, design: Design) -> LocalCost:
@@ -64,6 +61,12 @@ class CostEstimator:
 
     def tally(self) -> None:
         self.evaluations += 1
+
+    def _refit_outputs(self) -> None:
+        is_stale = self._outputs is None or self._outputs.runs != len(self.task.observed)
+        if self._goal.outputs and is_stale:
+            self._outputs = CostOutputs(self.task, self._outputs)
+            self._goal = self._goal.but(output_model=self._outputs)
 
 
 def _steps_fault(variables: list[str]) -> str:

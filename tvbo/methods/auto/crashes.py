@@ -7,6 +7,7 @@ from tvbo.learning.estimate import Estimate
 from tvbo.learning.task import Task
 
 _CLOSE = 0.3  # in standard deviations: a good run this near shows that a failed one was a mishap
+_NEGLIGIBLE = 0.25  # of the tolerance: a less likely region hardly widens the interval
 _MOST_RUNS = 24  # about what a whole study takes, so crashes at most double its cost
 
 
@@ -62,7 +63,7 @@ def _inside_crash_region(task: Task, estimate: Estimate) -> Tensor:
     points = estimate.limit_state.predictive.points(population.draw)
     inside = observed.crash_region(points)
     masses = population.log_weights.exp() * inside.any(1)
-    if masses.sum() < task.tolerance * estimate.pf.max() / 4:
+    if masses.sum() < _NEGLIGIBLE * task.tolerance * estimate.pf.max():
         return observed.points[:0]
     row = task.stream.resample(masses, 1)[0]
     return points[row, inside[row].int().argmax()][None]

@@ -21,11 +21,12 @@ from tvbo.learning.search.roughness import descend_past_kinks
 from tvbo.learning.search.space import Pieces, Steps
 from tvbo.methods.auto.cost_estimator import CostEstimator
 from tvbo.methods.auto.incumbent import WIDEST_STEP
-from tvbo.methods.auto.local_cost import NOISE, LocalCost
+from tvbo.methods.auto.local_cost import DRAWN_AS_MET, LocalCost
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 
-_SHORT = 0.6  # tolerances: so far under a bound is the aim, since the next curve will differ
+# The aim is so many tolerances under a bound, since the next curve will differ; at most this share.
+_SHORT, _MOST_SHORT = 0.6, 0.25
 _STRETCHES = 32  # each with a bound on its worst period: more would only slow the descent
 _LARGEST_OFFSET = 0.5  # in β: a sample that is further from the precise curve has missed a part
 _REMOTE = 1e-30  # a probability that is as good as none
@@ -120,7 +121,7 @@ class CurveCost:
         is_resolved = (found > FLOOR) & (sampled > FLOOR)
         offsets = (_beta(sampled) - _beta(found)).clip(-_LARGEST_OFFSET, _LARGEST_OFFSET)
         # A bound that is met within the curve's noise counts as met exactly.
-        short = min(_SHORT * self._task.tolerance, 0.25)
+        short = min(_SHORT * self._task.tolerance, _MOST_SHORT)
         is_tight = (found <= bounds) & (found > (1 - 2 * short) * bounds)
         aims = np.where(is_tight, found, (1 - short) * bounds)
         self._needed = _beta(aims) + offsets * is_resolved
@@ -156,7 +157,7 @@ class CurveCost:
         return slopes
 
     def _landscape(self, design: Design) -> tuple[float, bool]:
-        is_allowed = self.miss(design) < NOISE / 4 and self.goal.space.allows(design)
+        is_allowed = self.miss(design) < DRAWN_AS_MET and self.goal.space.allows(design)
         return self._objective.cost(design) * self.scale, is_allowed
 
 

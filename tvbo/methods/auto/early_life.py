@@ -16,6 +16,7 @@ from tvbo.results.result import Result
 # The curve may take this share of the other runs, or this many. Its band shows what is then left.
 _SHARE, _LEAST = 0.3, 8
 _STAGE_TOLERANCE = 3.0  # the surrogate's error in a stage may be so many tolerances
+_SHARE_IF_GIVEN = 0.8  # of the surrogate's tolerance, since the curve's sampling takes more of it
 _RESERVE = 2  # runs, in case the new ones unsettle the whole life's probability
 _RUNS_PER_CURVE = 6  # after so many, the failures that the runs are chosen among are drawn afresh
 
@@ -40,7 +41,7 @@ def refine_curve(
         if (uncertainty := life.uncertainty(fitted)) is None:
             break
         widths = life.widths(uncertainty)
-        if task.given and life.overall(widths) > task.surrogate_tolerance * 0.8:
+        if task.given and life.overall(widths) > task.surrogate_tolerance * _SHARE_IF_GIVEN:
             urgency, purpose = life.shares * widths, "given"
         elif has_budget and widths.max() > _STAGE_TOLERANCE * task.tolerance:
             urgency, purpose = widths, "curve"

@@ -17,7 +17,8 @@ _SHORTEST_STEP = 0.01  # of a range
 _GROWTH, _SHRINKAGE = 1.5, 3.0  # of the trust region, after a step that held and one that did not
 _MOVES = 4  # between two runs
 _SMALL_MOVE = 0.3  # in log pf: what is known at a design holds so far from it
-_SMALL_GAIN = 4.0  # least gains: after a small move, polishing can collect so much
+_SMALL_GAIN = 4.0  # times the least gain: after a small move, polishing can collect so much
+_OTHER_ENTRIES = 0.25  # likewise, what a move to other entries must gain: polishing makes none
 
 
 class Incumbent:
@@ -33,7 +34,7 @@ class Incumbent:
         local = self._with_best_pieces(self._costs(self.estimator, self.design), excluded)
         for moves_left in reversed(range(_MOVES)):
             # Where nearly every sample fails, the samples are the inputs' own and serve anywhere.
-            is_far = local.is_lost and local.miss(local.design) > 1
+            is_far = local.is_lost and local.misses_by_far
             self.design = there = local.descend(local.design, 1.0 if is_far else self._radius)
             gain = _merit(local, local.design, local) - _merit(local, there, local)
             gap, moved = least_gain(self._task, local.sure_miss(there)), _distance(local, there)
@@ -67,7 +68,7 @@ class Incumbent:
         space = goal.space
         # A merit that rests on the probabilities is noisy. Without that, any saving counts.
         is_exact = not space.steps(local.design) and not goal.prices(local.design).any()
-        gap = 0 if is_exact else least_gain(self._task) / 4
+        gap = 0 if is_exact else _OTHER_ENTRIES * least_gain(self._task)
         for _ in range(TRIES if space.has_pieces else 0):
             design, own = local.search(WIDEST_STEP, TRIES, refused), space.pieces_of(local.design)
             if space.pieces_of(design) in (own, *refused):

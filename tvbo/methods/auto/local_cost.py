@@ -24,7 +24,7 @@ from tvbo.learning.costing import AIM, Landscape
 from tvbo.learning.discounting import discounts_near
 from tvbo.learning.estimate import Estimate
 from tvbo.learning.goal import Goal
-from tvbo.learning.search.descent import Objective, penalty
+from tvbo.learning.search.descent import LARGE_MISS, Objective, penalty
 from tvbo.learning.search.pieces import best_pieces
 from tvbo.learning.search.roughness import descend_past_kinks
 from tvbo.learning.search.space import Pieces, Steps
@@ -32,6 +32,7 @@ from tvbo.problem.inputs.joint import Design
 from tvbo.tensors import TINY, tensor
 
 NOISE = 0.06  # in β: a miss that an estimate's sampling error could explain
+DRAWN_AS_MET = NOISE / 4  # in β: the landscape shows a design with a smaller miss as allowed
 _FEW_EVENTS = 3  # more have to share the samples so thinly that the noise grows
 _MINOR = 0.02  # a cost of failure below this share of the scale need not be known in proportion
 _MAJOR = 0.35  # and one above this share is known better, so that the total stays precise
@@ -97,9 +98,15 @@ class LocalCost:
         # a bound that is missed is counted in β. Where failure is the rule, the median serves.
         levels = np.maximum(np.log(targets), np.minimum(self.log_pf_here, np.log(0.5)))
         self._shortfall = special.ndtri_exp(levels) - special.ndtri(targets)
-        self._setting = replace(self._setting, held_scatter=self._here.scatter)
-        self._setting.levels[events] = np.minimum(levels - self._offset, np.log(0.999))
+        of_all = self._setting.levels.copy()  # the landscape's copy of this object shares them
+        of_all[events] = np.minimum(levels - self._offset, np.log(0.999))
+        self._setting = replace(self._setting, levels=of_all, held_scatter=self._here.scatter)
         self._objective = cache(self._new_objective)
+
+    @property
+    def misses_by_far(self) -> bool:
+        """Whether a bound is missed by so much that the cost counts for little."""
+        return self.miss(self.design) > LARGE_MISS
 
     @property
     def is_lost(self) -> bool:
@@ -137,7 +144,7 @@ class LocalCost:
         allows = self.goal.space.allows
         return lambda design: (
             rough.total(design),
-            rough.miss(design) < NOISE / 4 and allows(design),
+            rough.miss(design) < DRAWN_AS_MET and allows(design),
         )
 
     def scales(self, pf: Tensor, upper: Tensor) -> Tensor:

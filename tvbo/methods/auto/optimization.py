@@ -31,12 +31,15 @@ from tvbo.results.result import Result
 _OPTIMISM = 1.5  # standard deviations by which the surrogate may be wrong in a rival's favour
 _ROUGHLY_KNOWN = 0.3  # a relative half-width at which the best design is worth challenging
 _MOST_UPSETS = 6  # designs that keep overtaking each other are as good as each other
-_UPSET_ASTRAY = 0.25  # it counts so much far from the feasible set, where upsets are to be expected
+_UPSET_ASTRAY = 0.25  # the weight of an upset far from the feasible set, where they are expected
 _SCAN_GROWTH = 1.4  # before any challenge, the box is scanned whenever the runs have grown so much
-_SEARCH_RUNS, _SEARCH_RUNS_EACH = 30, 10  # spread over the box before giving up: and by variable
+# Runs that are spread over the box before giving up, and more for each variable.
+_SEARCH_RUNS, _SEARCH_RUNS_EACH = 30, 10
 _STILL_KNOWN = 1.5  # tolerances: a polished design with a wider interval needs more runs
 _MOST_POLISHES = 3  # that may end unsettled
-_NEARBY, _JUST = 0.1, 3.0  # entries just miss if, within this share of a range, by so many noises
+# Entries of catalogues just miss a bound if a descent over this share of the ranges leaves a miss
+# below this multiple of the estimate's noise.
+_NEARBY, _JUST = 0.1, 3.0
 
 
 class Knowledge(IntEnum):
@@ -78,7 +81,7 @@ class Optimization:
             local, is_settled = self._incumbent.advance(self._excluded)
             known = self._knowledge(local) if is_settled else Knowledge.VAGUE
             is_vague = known is Knowledge.VAGUE
-            is_astray = local.is_lost or local.miss(local.design) > 1
+            is_astray = local.is_lost or local.misses_by_far
             if known > defended and upsets < _MOST_UPSETS:
                 defended, observed = known, task.observed
                 if (yield from self._challenge(local, _OPTIMISM)):

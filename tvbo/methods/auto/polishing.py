@@ -23,6 +23,9 @@ _ROUNDS = 6  # of integrating and descending; the second nearly always confirms 
 _GAP = 0.1  # of the tolerance: the share of the cost that may be left unsaved
 _MISS_NOISE = 0.1  # of a large penalty, which rests on a roughly known scatter
 _RADIUS = 0.05  # of a range
+# A descent must gain the least gain over this for another round. One that its radius cut short is
+# in a long valley, where small gains add up.
+_FINER, _FINER_IN_A_VALLEY = 2, 5
 # The sampling error that an event may have, in multiples of the usual: the least of all, and the
 # most for one that bears on nothing and is under a tenth of the likeliest.
 _TIGHTEST, _LOOSEST = 0.3, 20.0
@@ -78,9 +81,8 @@ def polish(task: Task, design: Design, local_cost: Callable[[Design], LocalCost]
         is_met = _ratio(local, integrals.pf) <= 1 and not local.is_sharp.any()
         here = local.total(design) / scale if is_met else local.merit(design, scale)
         gap = least_gain(task, local.miss(better))
-        # A descent that its radius cut short is in a long valley, where small gains add up.
         move = abs(local.goal.unit(better) - local.goal.unit(design)).max()
-        least = gap / (5 if move > 0.99 * _RADIUS else 2)
+        least = gap / (_FINER_IN_A_VALLEY if move > 0.99 * _RADIUS else _FINER)
         if better == design or here - local.merit(better, scale, 0, SLIGHT) < least:
             return Polished(local, integrals.assessment, is_settled=True)
         design = better

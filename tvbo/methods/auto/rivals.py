@@ -14,6 +14,7 @@ from tvbo.problem.inputs.joint import Design
 _SAMPLES, _FEW_VARIABLES = 32, 4  # so many designs for each of few variables
 _REPAIRS = 16  # designs at least, moved onto the constraints if too few meet them
 _STARTS, _START_SPACING = 3, 0.2  # of descents; they differ by this share of a range
+_TRIES = 4  # of other entries of the catalogues, in a row and in vain
 _OVER_THE_BAR = 0.1  # of the scale: a descent from a design so much too dear may still get under
 _SAME = 0.03  # of each range: so near to a visited design, there is nothing new to find
 
@@ -71,7 +72,7 @@ def most_promising(
     found = [nearest(start).descend(start, radius, optimism) for start in starts]
     if optimism and (space.has_pieces or radius > WIDEST_STEP):
         seen = {*excluded, *(space.pieces_of(local.design) for local in visited)}
-        found.append(best.search(radius, 4, seen if space.has_pieces else (), optimism))
+        found.append(best.search(radius, _TRIES, seen if space.has_pieces else (), optimism))
     return min((d for d in found if is_new(d) and merit(d) < bar), key=merit, default=None)
 
 
