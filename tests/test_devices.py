@@ -17,7 +17,7 @@ from tvbo.estimators import laws
 from tvbo.estimators.mixture import Mixture, nominal
 from tvbo.models import fitting, process
 from tvbo.models.families import Families, Family
-from tvbo.problem.marginals import as_marginal
+from tvbo.problem.conversion import as_marginal
 from tvbo.tensors import tensor
 
 pytestmark = pytest.mark.filterwarnings("ignore::tvbo.NotConvergedWarning")

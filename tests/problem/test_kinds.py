@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import tvbo
 from tvbo.problem.arguments import ArgumentSpace
-from tvbo.problem.marginals import as_marginal
+from tvbo.problem.conversion import as_marginal
 
 CPU = torch.device("cpu")
 SEEDS = range(3)

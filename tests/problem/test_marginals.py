@@ -10,7 +10,8 @@ from scipy import stats
 from torch import distributions as td
 
 import tvbo
-from tvbo.problem.marginals import REACH, as_marginal
+from tvbo.problem.conversion import as_marginal
+from tvbo.problem.tables import REACH
 from tvbo.study.fingerprint import fingerprint
 
 CPU = torch.device("cpu")

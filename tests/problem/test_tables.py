@@ -6,7 +6,7 @@ import torch
 from scipy import special, stats
 
 import tvbo
-from tvbo.problem.marginals import as_marginal
+from tvbo.problem.conversion import as_marginal
 
 CPU = torch.device("cpu")
 SCORES = np.linspace(-6, 6, 97) + 0.0123

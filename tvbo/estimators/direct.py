@@ -1,7 +1,6 @@
 """The estimators on a cheap model itself."""
 
 import itertools
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,26 +10,23 @@ import torch
 from torch import Tensor
 
 from tvbo.estimators.expectation import Expectation
-from tvbo.estimators.integrand import Integrand, Population, sharp
+from tvbo.estimators.integrand import Integrand, Population
 from tvbo.estimators.integration import Z95, integrate
-from tvbo.estimators.limit_state import LimitState, System
+from tvbo.estimators.limit_state import LimitState
 from tvbo.estimators.passage import Passage, grid_error
 from tvbo.estimators.sampler import NEGLIGIBLE, Sampler
+from tvbo.estimators.true_model import true_limit_state, true_outputs
 from tvbo.problem import Problem, SpectralProblem, checks
 from tvbo.problem.arguments import ArgumentSpace
-from tvbo.problem.base import BaseProblem
-from tvbo.problem.histories import HistoryColumns
 from tvbo.problem.inputs.joint import Design
-from tvbo.problem.inputs.seed import fresh_seeds
 from tvbo.problem.latent import LatentSpace
-from tvbo.problem.modes import Modes
-from tvbo.problem.outputs import check_numbers, evaluate
-from tvbo.tensors import TINY, RandomStream, choose_device, tensor
+from tvbo.tensors import RandomStream, choose_device
 
 Device = str | torch.device | None
 
-# A few runs show how large the model's arrays are. Later calls return about so many numbers.
-_FIRST_RUNS, _MOST_OUTPUTS = 16, 2**23
+_PLAIN_TOLERANCE = 0.02  # `monte_carlo` takes none, but the grid of continuous time needs one
+_FOLLOWED_PATHS = 1000  # of each batch's failures, for the instant at which they first fail
+_POPULATION, _POPULATION_OF_PATHS = 8000, 2000  # for adapting; a path costs a run at each instant
 
 
 @dataclass(frozen=True)
@@ -65,7 +61,9 @@ def monte_carlo(
 ) -> Probability:
     """The failure probability of the system, or of one `mode`, from unweighted samples."""
     samples = checks.whole(samples, "samples")
-    limit_state, sampler = _prepare(problem, at, mode, None, 0.02, seed, device, adapt=False)
+    limit_state, sampler = _prepare(
+        problem, at, mode, None, _PLAIN_TOLERANCE, seed, device, adapt=False
+    )
     found = integrate(sampler, limit_state, 0.0, samples)
     # With no failure among the samples, 3 / samples is the 95 % bound.
     return _probability(found.pf, found.std_error, found.samples, floor=3 / samples)
@@ -116,7 +114,8 @@ def first_passage(
     most = checks.whole(max_samples, "max_samples")
     limit_state, sampler = _prepare(problem, at, mode, until, tolerance, seed, device)
     passage = Passage(limit_state, limit_state.index, sampler.stream)
-    found = integrate(sampler, limit_state, tolerance / Z95, most, lambda p: passage.add(p, 1000))
+    follow = partial(passage.add, paths=_FOLLOWED_PATHS)
+    found = integrate(sampler, limit_state, tolerance / Z95, most, follow)
     curve = (found.pf * passage.first_instants[0].cumsum(0)).cpu().numpy()
     return replace(
         _probability(found.pf, found.std_error, found.samples),
@@ -146,7 +145,9 @@ def constraint_probabilities(
     sampler, names = Sampler(latent, RandomStream(seed, latent.device)), list(problem.constraints)
     results = []
     for design in designs:
-        integrand = Expectation(latent, space, design, names, problem, partial(_run, problem))
+        integrand = Expectation(
+            latent, space, design, names, problem, partial(true_outputs, problem)
+        )
         _settle(sampler, integrand)
         found = integrate(sampler, integrand, tolerance / Z95, most)
         rows = zip(names, found.pf, found.std_error, strict=True)
@@ -171,7 +172,7 @@ def _prepare(
     allowed = checks.positive(tolerance, "tolerance") / 2
     for refinement in itertools.count():
         whole = problem.latent_space(stream.device, allowed, refinement)
-        limit_state = _limit_state(problem, _shortened(whole, until), design, mode, stream)
+        limit_state = true_limit_state(problem, _shortened(whole, until), design, mode, stream)
         sampler = Sampler(limit_state.latent, stream)
         refinable = problem.can_refine(whole)
         population = _settle(sampler, limit_state) if adapt or refinable else None
@@ -192,65 +193,9 @@ def _shortened(latent: LatentSpace, until: float | None) -> LatentSpace:
     return LatentSpace(latent.inputs, {"t": times}, times, latent.device)
 
 
-def _limit_state(
-    problem: Problem, latent: LatentSpace, design: Design, mode: str | None, stream: RandomStream
-) -> LimitState:
-    """A few pilot runs tell the modes' names and the size of their margins."""
-    space = ArgumentSpace(problem.arguments, latent, [design])
-    pilot = space.points(latent.values(latent.draw(stream.normal(16, latent.dim)), design))
-    run = partial(_margins, problem, [] if mode is None else [mode], stream)
-    typical = run(pilot if problem.history else pilot[:, -1])
-    modes, units = list(typical), [y.abs().median().clamp(min=TINY) for y in typical.values()]
-
-    def index(points: Tensor, chosen: Sequence[int]) -> Tensor:
-        margins = run(points)
-        return sharp(torch.stack([margins[modes[i]] / units[i] for i in chosen], -1))
-
-    event = None if mode is None else checks.one_of(mode, modes, "mode")
-    system = System(modes, problem.cut_sets(modes))
-    return LimitState(latent, space, design, [event], system, index)
-
-
-def _run(problem: BaseProblem, points: Tensor) -> dict[str, Tensor]:
-    outputs = _outputs(problem, points.flatten(end_dim=-2).cpu().numpy())
-    outputs = {name: outputs[name] for name in problem.modelled_outputs(list(outputs))}
-    check_numbers({name: y.shape[1:] for name, y in outputs.items()})
-    problem.check_values({name: float(column.min()) for name, column in outputs.items()})
-    return {name: tensor(y, points.device).view(points.shape[:-1]) for name, y in outputs.items()}
-
-
-def _margins(
-    problem: Problem, named: Sequence[str], stream: RandomStream, points: Tensor
-) -> dict[str, Tensor]:
-    """By mode, at `... × arguments` points. With a history, those hold every instant."""
-    columns, found = problem.columns, defaultdict(list)
-    runs = columns.whole(points) if isinstance(columns, HistoryColumns) else points
-    table = runs.flatten(end_dim=-2).cpu().numpy().copy()
-    for name in problem.joint_inputs.seeds:
-        table[:, columns.names.index(name)] = fresh_seeds(stream.numpy, len(table))
-    start, size = 0, _FIRST_RUNS
-    while start < len(table):
-        outputs = _outputs(problem, table[start : start + size])
-        modes = Modes(problem, {name: y.shape[1:] for name, y in outputs.items()}, named)
-        least = {name: pool.margins.min(1) for name, pool in modes.pools(outputs).items()}
-        for mode, margins in (modes.margins(outputs) | least).items():
-            found[mode].append(margins)
-        start, size = start + size, _MOST_OUTPUTS // sum(y[0].size for y in outputs.values()) + 1
-    shape = points.shape[:-1]
-    return {mode: tensor(np.concatenate(y), points.device).view(shape) for mode, y in found.items()}
-
-
-def _outputs(problem: BaseProblem, points: np.ndarray) -> dict[str, np.ndarray]:
-    outputs = evaluate(problem, points)
-    for name, column in outputs.items():
-        if np.isnan(column).any():
-            raise ValueError(f"The model returned NaN for {name!r}, so no sample can be classed.")
-    return outputs
-
-
 def _settle(sampler: Sampler, integrand: Integrand) -> Population:
     """Adapt twice: a second look finds failure regions that the first one missed."""
-    count = 8000 if sampler.latent.instants == 1 else 2000
+    count = _POPULATION if sampler.latent.instants == 1 else _POPULATION_OF_PATHS
     sampler.adapt(integrand, count)
     return sampler.adapt(integrand, count)
 

@@ -11,9 +11,10 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from tvbo.problem.conversion import as_marginal, quietly
 from tvbo.problem.inputs.discrete import Choice
 from tvbo.problem.inputs.joint import CPU, Design, Inputs
-from tvbo.problem.marginals import Marginal, Marginals, as_marginal, quietly
+from tvbo.problem.marginals import Marginal, Marginals
 from tvbo.problem.tables import RESOLVED
 from tvbo.tensors import tensor
 

@@ -1,15 +1,18 @@
-"""What narrows a design beyond its bounds: catalogues of values, and equalities."""
+"""The designs that are allowed: bounds, catalogues of values, and equalities."""
 
 from bisect import bisect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 from numbers import Integral
+
+import numpy as np
 
 from tvbo.limits import check_limit
 from tvbo.problem import checks
 
 _READ_AT_MOST = 1_000_000  # entries, so that an endless iterable is refused too
+_MOST_CORNERS = 16  # of the design box; every input is tried at each
 
 
 class Catalogue:
@@ -64,3 +67,23 @@ class Equality:
 
 DesignVariables = Mapping[str, tuple[float, float] | Catalogue]
 Constraints = Mapping[str, Callable[..., float] | Equality]
+
+
+def checked_bounds(design: DesignVariables) -> dict[str, tuple[float, float]]:
+    return {
+        name: checks.bounds(
+            (x.values[0], x.values[-1]) if isinstance(x, Catalogue) else x,
+            f"design variable {name!r}",
+        )
+        for name, x in design.items()
+    }
+
+
+def box_corners(bounds: Mapping[str, tuple[float, float]]) -> list[dict[str, float]]:
+    """All the corners, or if there are many, some that lie opposite each other in pairs."""
+    if 2 ** len(bounds) <= _MOST_CORNERS:
+        rows = list(product((0, 1), repeat=len(bounds))) if bounds else []
+    else:
+        sides = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS // 2, len(bounds)))
+        rows = [*sides, *(1 - sides)]
+    return [{n: bounds[n][side] for n, side in zip(bounds, row, strict=True)} for row in rows]

@@ -1,37 +1,18 @@
 """Monotone maps between a standard normal score z and an input's physical value."""
 
-import math
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
-from scipy import special, stats
 from torch import Tensor
 
 from tvbo.limits import check_limit
-from tvbo.notices import warn
-from tvbo.problem.checks import finite, is_number
-from tvbo.problem.inputs.discrete import Choice, discrete_table
-from tvbo.problem.inputs.kde import kde_table
-from tvbo.problem.laws import as_law, is_discrete, scipy_parameters, scipy_twin
-from tvbo.problem.tables import (
-    FINE_KNOTS,
-    KNOTS,
-    REACH,
-    RESOLVED,
-    Table,
-    has_gaps_or_atoms,
-    tabulate,
-)
+from tvbo.problem.tables import KNOTS, REACH, RESOLVED
 from tvbo.tensors import normal_cdf, tensor
 
 _ROW_SPACING = 4 * REACH
-_MOST_LOST = 1e-8  # a table may end short of so much probability without a warning
 
 
 class Marginal(ABC):
@@ -204,60 +185,3 @@ def _interpolate(x: Tensor, xs: Tensor, ys: Tensor, right: bool = False) -> Tens
 
 def is_constant(marginal: Marginal) -> bool:
     return isinstance(marginal, Normal) and marginal.std == 0
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """scipy warns in far tails, where its values are checked here."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        yield
-
-
-def as_marginal(value: Any, what: str, device: torch.device) -> Marginal:
-    """The marginal of a number, a `Choice`, or a distribution of scipy or torch."""
-    if is_number(value):
-        return Normal(finite(value, what), 0.0)
-    if isinstance(value, Choice):
-        return _from_table(value.table(), device)
-    if isinstance(value, stats.gaussian_kde):
-        return _from_table(kde_table(value, what), device)
-    # A design search makes thousands of these two, so they are not asked for their quantiles.
-    if found := scipy_parameters(value, stats.norm):
-        return Normal(found["loc"], found["scale"])
-    if (found := scipy_parameters(value, stats.lognorm)) and found["s"] > 0 and not found["loc"]:
-        return Lognormal(found["scale"], found["s"])
-    value = scipy_twin(value, what)
-    with quietly():
-        law = as_law(value, what)
-        lower = law.quantile_functions[0]
-        quartiles = np.asarray(lower(special.ndtr(np.array([[-1.0], [0.0], [1.0]]))), dtype=float)
-        if quartiles.size != 3:
-            raise ValueError(f"{what} has array parameters. Give each variable its own name.")
-        low, median, high = quartiles.ravel().tolist()
-        if not math.isfinite(low + median + high):
-            raise ValueError(f"{what} has invalid parameters: is its scale positive and finite?")
-        if is_discrete(value):
-            return _from_table(discrete_table(value, median, what), device)
-        family = getattr(getattr(value, "dist", None), "name", type(value).__name__).lower()
-        if family in ("norm", "normal", "standardnormal"):
-            return Normal(median, (high - low) / 2)
-        unshifted = 0 < low < high and math.isclose(low / median, median / high)
-        if family in ("lognorm", "lognormal") and unshifted:
-            return Lognormal(median, math.log(high / median))
-        if family == "uniform":
-            return Uniform(*np.ravel(lower(np.array([0.0, 1.0]))).tolist())
-        table, lost = tabulate(law, what)
-    if lost > _MOST_LOST:
-        warn(
-            f"{what} has no sound quantiles in a tail of probability {lost:.1g}, which is cut off."
-        )
-    return _from_table(table, device)
-
-
-def _from_table(table: Table, device: torch.device) -> Marginal:
-    knots, values = table
-    is_continuous = not has_gaps_or_atoms(knots, values)
-    if knots is FINE_KNOTS and is_continuous:
-        return Tabulated(tensor(values, device))
-    return Piecewise(tensor(knots, device), tensor(values, device), is_continuous)

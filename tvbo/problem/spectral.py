@@ -11,11 +11,12 @@ from tvbo.limits import check_limit
 from tvbo.problem import checks
 from tvbo.problem.base import BaseProblem, summary_of
 from tvbo.problem.constraints import Extreme, Integral
+from tvbo.problem.conversion import as_marginal
 from tvbo.problem.design import DesignVariables
 from tvbo.problem.inputs.joint import CPU, Design
 from tvbo.problem.inputs.parts import is_function
 from tvbo.problem.latent import LatentSpace
-from tvbo.problem.marginals import Marginal, as_marginal
+from tvbo.problem.marginals import Marginal
 from tvbo.problem.state_file import read_states
 from tvbo.tensors import tensor
 

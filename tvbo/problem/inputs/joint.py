@@ -4,7 +4,6 @@ A field is replaced by the terms of its expansion, which are standard normal inp
 """
 
 import hashlib
-import itertools
 from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -15,12 +14,11 @@ from scipy import stats
 from scipy.stats import qmc
 
 from tvbo.limits import check_limit
-from tvbo.problem import checks
-from tvbo.problem.design import Catalogue, DesignVariables
+from tvbo.problem.design import Catalogue, DesignVariables, box_corners, checked_bounds
 from tvbo.problem.inputs.dependence import checked_copulas, checked_pairs
 from tvbo.problem.inputs.fields import RandomField
 from tvbo.problem.inputs.functions import InputFunction
-from tvbo.problem.inputs.nataf import Standardized, mixing_matrix, score_correlation
+from tvbo.problem.inputs.nataf import nataf_mixing
 from tvbo.problem.inputs.parts import Input
 from tvbo.problem.inputs.seed import Seed
 from tvbo.problem.marginals import Marginal, Piecewise, is_constant
@@ -53,8 +51,10 @@ class Inputs:
         copula: Any = None,
         start: float = 0.0,
     ) -> None:
-        self.bounds, self.start = _checked_bounds(inputs, {} if design is None else design), start
-        self.catalogues = {n: x for n, x in (design or {}).items() if isinstance(x, Catalogue)}
+        design = {} if design is None else design
+        _check_names(inputs, design)
+        self.bounds, self.start = checked_bounds(design), start
+        self.catalogues = {n: x for n, x in design.items() if isinstance(x, Catalogue)}
         self.middle = self._listed({name: sum(pair) / 2 for name, pair in self.bounds.items()})
         parts = {name: Input.of(name, value) for name, value in inputs.items()}
         found = {name: InputFunction.of(part, self.bounds, parts) for name, part in parts.items()}
@@ -127,18 +127,8 @@ class Inputs:
         return any(self.given[n].process or self.given[n].accumulated for n in self.lineage(name))
 
     def corners(self) -> list[Design]:
-        """The middle of the design box and its corners: a spread of them, if there are many."""
-        pairs = list(self.bounds.values())
-        if len(pairs) <= 4:
-            corners = list(itertools.product(*pairs)) if pairs else []
-        else:
-            sides = np.random.default_rng(0).integers(2, size=(8, len(pairs)))
-            rows = [*sides, *(1 - sides)]
-            corners = [tuple(pair[i] for pair, i in zip(pairs, row, strict=True)) for row in rows]
-        return [
-            self.middle,
-            *(self._listed(dict(zip(self.bounds, c, strict=True))) for c in corners),
-        ]
+        """The middle of the design box, and its corners."""
+        return [self.middle, *map(self._listed, box_corners(self.bounds))]
 
     @property
     def broken(self) -> dict[str, Piecewise]:
@@ -150,10 +140,13 @@ class Inputs:
         """The matrix that turns independent scores into those of the `random` inputs."""
         moving = [self.functions[name] for name in self._correlated if name in self.functions]
         key = [design[variable] for function in moving for variable in function.names]
-        last = self._last_mixing
-        if last is None or last[0] != key:
-            last = self._last_mixing = key, self._mixing(design)
-        return last[1]
+        if self._last_mixing is None or self._last_mixing[0] != key:
+            laws = {n: self.resolve(n, design).marginal(CPU, self.start) for n in self._correlated}
+            matrix = np.eye(len(self.random))
+            if rows := [self.random.index(name) for name in laws]:
+                matrix[np.ix_(rows, rows)] = nataf_mixing(laws, self.correlation)
+            self._last_mixing = key, matrix
+        return self._last_mixing[1]
 
     def _listed(self, values: Design) -> dict[str, float]:
         """The values, with those of catalogues moved to the nearest entry."""
@@ -161,21 +154,6 @@ class Inputs:
             n: self.catalogues[n].nearest(x) if n in self.catalogues else x
             for n, x in values.items()
         }
-
-    def _mixing(self, design: Design) -> np.ndarray:
-        names = self._correlated
-        laws = {
-            name: Standardized(self.resolve(name, design).marginal(CPU, self.start), name)
-            for name in names
-        }
-        scores, pearson, matrix = np.eye(len(names)), np.eye(len(names)), np.eye(len(self.random))
-        for (a, b), value in self.correlation.items():
-            cells = ([names.index(a), names.index(b)], [names.index(b), names.index(a)])
-            pearson[cells] = value
-            scores[cells] = score_correlation(laws[a], laws[b], value, f"{a!r} and {b!r}")
-        if rows := [self.random.index(name) for name in names]:
-            matrix[np.ix_(rows, rows)] = mixing_matrix(scores, pearson, names)
-        return matrix
 
     def _settle(self, name: str) -> None:
         """Find an input's typical form, once its parents have theirs."""
@@ -252,7 +230,7 @@ class Inputs:
             self.mixing(design)
 
 
-def _checked_bounds(inputs: Any, design: Any) -> dict[str, tuple[float, float]]:
+def _check_names(inputs: Any, design: Any) -> None:
     for what, given in (("inputs", inputs), ("design", design)):
         if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
             raise TypeError(f"{what} must be a dict whose keys are names.")
@@ -260,13 +238,6 @@ def _checked_bounds(inputs: Any, design: Any) -> dict[str, tuple[float, float]]:
     check_limit("design variables", len(design))
     for name in inputs.keys() & design.keys():
         raise ValueError(f"{name!r} is both an input and a design variable. Rename one.")
-    return {
-        name: checks.bounds(
-            (x.values[0], x.values[-1]) if isinstance(x, Catalogue) else x,
-            f"design variable {name!r}",
-        )
-        for name, x in design.items()
-    }
 
 
 def _parents_first(names: Iterable[str], parents: Mapping[str, tuple[str, ...]]) -> list[str]:

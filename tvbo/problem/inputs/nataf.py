@@ -4,6 +4,7 @@ By Mehler's formula, Pearson's correlation is a power series in that of the scor
 coefficients are the products of the two marginals' coefficients in Hermite polynomials.
 """
 
+from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
@@ -19,7 +20,21 @@ _ROUNDING = 1e-9
 _MOST_REPAIR = 0.01  # how far a correlation may be moved to make its matrix a valid one
 
 
-class Standardized:
+def nataf_mixing(
+    marginals: Mapping[str, Marginal], pairs: Mapping[tuple[str, str], float]
+) -> np.ndarray:
+    """The matrix that turns independent scores into ones with these Pearson correlations."""
+    names = list(marginals)
+    laws = {name: _Standardized(marginal, name) for name, marginal in marginals.items()}
+    scores, pearson = np.eye(len(names)), np.eye(len(names))
+    for (a, b), value in pairs.items():
+        cells = ([names.index(a), names.index(b)], [names.index(b), names.index(a)])
+        pearson[cells] = value
+        scores[cells] = _score_correlation(laws[a], laws[b], value, f"{a!r} and {b!r}")
+    return _mixing_matrix(scores, pearson, names)
+
+
+class _Standardized:
     """A marginal with mean 0 and variance 1: its `values`, and its Hermite `coefficients`."""
 
     def __init__(self, marginal: Marginal, name: str) -> None:
@@ -36,8 +51,8 @@ class Standardized:
         self.coefficients = _weighted_polynomials() @ self.values
 
 
-def score_correlation(
-    first: Standardized, second: Standardized, pearson: float, what: str
+def _score_correlation(
+    first: _Standardized, second: _Standardized, pearson: float, what: str
 ) -> float:
     """The correlation of the two scores. `what` names the pair in errors."""
     weighted, series = _WEIGHTS * first.values, first.coefficients * second.coefficients
@@ -59,7 +74,7 @@ def score_correlation(
     return optimize.brentq(excess, -1, 1, xtol=1e-14)
 
 
-def mixing_matrix(scores: np.ndarray, pearson: np.ndarray, names: list[str]) -> np.ndarray:
+def _mixing_matrix(scores: np.ndarray, pearson: np.ndarray, names: list[str]) -> np.ndarray:
     """The symmetric square root, which treats the inputs alike whatever their order.
 
     A singular matrix is valid. Rounding, and marginals that are not normal, may leave it slightly

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 
 from tvbo.problem import checks
+from tvbo.problem.conversion import as_marginal
 from tvbo.problem.inputs.discrete import Choice
 from tvbo.problem.inputs.fields import RandomField
 from tvbo.problem.inputs.processes import Accumulated, Process, rhythm
 from tvbo.problem.inputs.seed import LARGEST_SEED, Seed
 from tvbo.problem.laws import is_discrete, is_distribution, scipy_twin
-from tvbo.problem.marginals import Marginal, as_marginal
+from tvbo.problem.marginals import Marginal
 
 
 @dataclass(frozen=True)
