@@ -10,8 +10,8 @@ from scipy.special import softmax
 from experiments.suite import structures
 from experiments.suite.case import Case
 from experiments.suite.exact import NODES, Array, nodes_of
+from experiments.suite.physical import problem_of
 from experiments.suite.structures import Structure
-from tvbo.problem import Problem
 
 # name: kind, family, probability. The number in a name is its count of inputs.
 ENGINEERING: dict[str, tuple[str, Callable[[Generator], Structure], float]] = {
@@ -43,13 +43,11 @@ def engineering_case(
     kind, family, usual_pf = ENGINEERING[name]
     structure, pf = family(rng), pf or usual_pf
     capacity = _demand_exceeded(structure, pf, samples, rng)
-    inputs = {f"x{i + 1}": law for i, law in enumerate(structure.laws)}
 
-    def model(**values: Array) -> Array:
-        x = np.stack([values[name] for name in inputs], axis=-1)
+    def margin(x: Array) -> Array:
         return structure.report(structure.demand(x) / capacity, x)
 
-    return Case(Problem(model, inputs, vectorized=True), pf, kind)
+    return Case(problem_of(margin, structure.laws), pf, kind)
 
 
 def _demand_exceeded(structure: Structure, pf: float, samples: int, rng: Generator) -> float:

@@ -17,7 +17,7 @@ from experiments.suite.exact import WEIGHTS, Array, any_of, calibrate, nodes_of
 from tvbo.problem import Problem
 
 
-def _problem(margin: Callable[[Array], Array], laws: list[Any]) -> Problem:
+def problem_of(margin: Callable[[Array], Array], laws: list[Any]) -> Problem:
     """A problem whose margin takes all of its inputs on the last axis of one array."""
     inputs = {f"x{i + 1}": law for i, law in enumerate(laws)}
 
@@ -40,7 +40,7 @@ def power_law(rng: Generator, dim: int, pf: float) -> Problem:
     sigmas = rng.permutation(rng.uniform(0.1, 0.2, dim) / np.arange(1, dim + 1) ** 0.7)
     laws, response = _lognormal_product(rng, powers, sigmas)
     limit = response.isf(pf)
-    return _problem(lambda x: limit - np.prod(x**powers, axis=-1), laws)
+    return problem_of(lambda x: limit - np.prod(x**powers, axis=-1), laws)
 
 
 def fatigue(rng: Generator, dim: int, pf: float) -> Problem:
@@ -49,14 +49,14 @@ def fatigue(rng: Generator, dim: int, pf: float) -> Problem:
     sigmas = np.append(0.5, rng.uniform(0.08, 0.25, dim - 1))
     laws, life = _lognormal_product(rng, powers, sigmas)
     required = life.ppf(pf)
-    return _problem(lambda x: 1e6 * (np.prod(x**powers, axis=-1) / required - 1), laws)
+    return problem_of(lambda x: 1e6 * (np.prod(x**powers, axis=-1) / required - 1), laws)
 
 
 def gamma_sum(rng: Generator, dim: int, pf: float) -> Problem:
     """A capacity less the sum of many skewed loads of similar importance."""
     shapes = rng.uniform(1, 6, dim)
     capacity = stats.gamma(shapes.sum()).isf(pf)
-    return _problem(lambda x: capacity - x.sum(axis=-1), [stats.gamma(shape) for shape in shapes])
+    return problem_of(lambda x: capacity - x.sum(axis=-1), [stats.gamma(shape) for shape in shapes])
 
 
 def weakest_link(rng: Generator, dim: int, pf: float) -> Problem:
@@ -70,7 +70,7 @@ def weakest_link(rng: Generator, dim: int, pf: float) -> Problem:
 
     factor = calibrate(probability, pf, 1, 200)
     links = [stats.weibull_min(m, scale=scale) for m, scale in zip(moduli, scales, strict=True)]
-    return _problem(lambda x: x[..., 1:].min(axis=-1) - factor * x[..., 0], [load, *links])
+    return problem_of(lambda x: x[..., 1:].min(axis=-1) - factor * x[..., 0], [load, *links])
 
 
 def tolerance_stack(rng: Generator, dim: int, pf: float) -> Problem:
@@ -83,7 +83,7 @@ def tolerance_stack(rng: Generator, dim: int, pf: float) -> Problem:
         return (-1) ** vertices.sum(axis=1) @ simplices / widths.prod()
 
     gap = widths.sum() - calibrate(probability, pf, 0, widths.sum())
-    return _problem(lambda x: gap - x.sum(axis=-1), [stats.uniform(0, width) for width in widths])
+    return problem_of(lambda x: gap - x.sum(axis=-1), [stats.uniform(0, width) for width in widths])
 
 
 def beta_product(rng: Generator, dim: int, pf: float) -> Problem:
@@ -92,7 +92,7 @@ def beta_product(rng: Generator, dim: int, pf: float) -> Problem:
     ends = np.cumsum(np.append(rng.uniform(2, 5), rng.uniform(0.6, 2.5, dim)))
     laws = [stats.beta(a, b) for a, b in zip(ends, np.diff(ends), strict=False)]
     needed = stats.beta(ends[0], ends[-1] - ends[0]).ppf(pf)
-    return _problem(lambda x: x.prod(axis=-1) - needed, laws)
+    return problem_of(lambda x: x.prod(axis=-1) - needed, laws)
 
 
 def pareto_loads(rng: Generator, dim: int, pf: float) -> Problem:
@@ -106,11 +106,13 @@ def pareto_loads(rng: Generator, dim: int, pf: float) -> Problem:
 
     factor = calibrate(probability, pf, 0.01, 1e5)
     laws = [resistance, *(stats.lomax(index) for index in indices)]
-    return _problem(lambda x: factor * x[..., 0] - x[..., 1:].max(axis=-1), laws)
+    return problem_of(lambda x: factor * x[..., 0] - x[..., 1:].max(axis=-1), laws)
 
 
 def cauchy_sum(rng: Generator, dim: int, pf: float) -> Problem:
     """A limit on a sum of Cauchy inputs, which any one of them can break alone."""
     scales = rng.uniform(0.3, 2, dim)
     limit = stats.cauchy(0, scales.sum()).isf(pf)
-    return _problem(lambda x: limit - x.sum(axis=-1), [stats.cauchy(0, scale) for scale in scales])
+    return problem_of(
+        lambda x: limit - x.sum(axis=-1), [stats.cauchy(0, scale) for scale in scales]
+    )

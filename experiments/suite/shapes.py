@@ -13,6 +13,7 @@ from scipy import integrate, stats
 from scipy.special import ndtr
 
 from experiments.suite.exact import NODES, WEIGHTS, Array, any_of, calibrate, paraboloid_tail
+from experiments.suite.physical import problem_of
 from tvbo.problem import Problem
 
 Margin = Callable[[Array], Array]
@@ -37,13 +38,8 @@ def _placed(shape: Shape, draw_axes: Callable[[Generator, int], Array]) -> Famil
         # Like real inputs and margins, these come in unrelated units.
         means, unit = 10 ** rng.uniform(-3, 6, dim), 10 ** rng.uniform(-3, 6)
         stds = means * rng.uniform(0.02, 0.12, dim)
-        inputs = {f"x{i + 1}": stats.norm(means[i], stds[i]) for i in range(dim)}
-
-        def model(**x: Array) -> Array:
-            u = (np.stack([x[name] for name in inputs], axis=-1) - means) / stds
-            return unit * margin(u @ axes)
-
-        return Problem(model, inputs, vectorized=True)
+        laws = list(map(stats.norm, means, stds))
+        return problem_of(lambda x: unit * margin((x - means) / stds @ axes), laws)
 
     return family
 

@@ -41,7 +41,7 @@ class Lead:
     continuous: bool  # whether failure between the instants counts
 
     def column(self, latent: LatentSpace) -> int:
-        return [*latent.variables, *latent.processes].index(self.name)
+        return latent.score_names.index(self.name)
 
     def barriers(self, surface: Surface, draw: Draw) -> Tensor:
         """`sides × samples × k`. The margin must not recover beyond them."""
@@ -104,7 +104,7 @@ def candidates(
 ) -> list[Lead]:
     """The input to integrate out, on one side and on both, from the scores of some failures."""
     inputs, fast = latent.inputs, fast_processes(latent)
-    scores = dict(zip([*latent.variables, *latent.processes], failures.T, strict=True))
+    scores = dict(zip(latent.score_names, failures.T, strict=True))
     summed = [name for name in latent.processes if name not in fast]
     # What moves an accumulated process acts through its whole past.
     tied = with_dependants(latent, {*excluded, *(n for p in summed for n in inputs.lineage(p))})

@@ -8,18 +8,18 @@ z   the normal score of the simulator's own scatter. It is one more coordinate o
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from tvbo.estimators.latent_mixture import LatentMixture
 from tvbo.problem.latent import LatentSpace
-from tvbo.tensors import TINY, RandomStream, rows_per_block
+from tvbo.tensors import TINY, RandomStream
 
 Margins = Callable[[Tensor, Tensor], Tensor]  # v and z → `samples × instants`
 
-_LEAST_POINTS, _MOST_POINTS, _POINTS_PER_INSTANT = 128, 256, 4
-_COLD_STEPS, _WARM_STEPS = 7, 3
+_LEAST_POINTS, _MOST_POINTS, _POINTS_PER_INSTANT = 128, 256, 4  # each from a random start
+_COLD_STEPS, _WARM_STEPS = 7, 3  # of the search: from random starts, and from earlier points
 _RESTARTS = 0.2  # the share of the points that start afresh, in case failure has found another way
 # The plain steps of Hasofer and Lind can circle for ever. So they are cut to this length, and keep
 # this share of what lies across the gradient.
@@ -29,26 +29,10 @@ _DIFFERENCE = 0.3  # so long a step also finds a slope in most discrete inputs
 _RESOLVED = 6.0  # the β up to which an early instant gets samples
 # The shares of the samples: by probability, by instant, in all directions, and unshifted.
 _BY_PROBABILITY, _BY_INSTANT, _AROUND, _UNSHIFTED = 0.65, 0.15, 0.1, 0.1
-_DIRECTIONS = 64
+_DIRECTIONS = 64  # random ones among the variables, for failures that no design point has found
+# The normals that `condition_on_variables` adds, and their share of the samples.
 _CONDITIONAL_POINTS, _CONDITIONAL_SHARE = 2048, 0.7
-_LEARNT_POINTS, _LEARNT_SHARE = 1024, 0.4
-
-
-@dataclass(frozen=True)
-class _Normals:
-    """A mixture. The terms have a standard deviation of one, and the variables of `widths`."""
-
-    centres: Tensor
-    widths: Tensor
-    shares: Tensor
-
-    def blended(self, centres: Tensor, width: float, shares: Tensor, share: float) -> "_Normals":
-        """With other normals, which get this `share` of the samples together."""
-        return _Normals(
-            torch.cat([self.centres, centres]),
-            torch.cat([self.widths, torch.full_like(shares, width)]),
-            torch.cat([self.shares * (1 - share), shares * share]),
-        )
+_LEARNT_POINTS, _LEARNT_SHARE = 1024, 0.4  # and the same for `learn`
 
 
 class DesignPointSampler:
@@ -91,21 +75,7 @@ class DesignPointSampler:
 
     def sample(self, count: int) -> tuple[Tensor, Tensor]:
         """Latent vectors, and weights with a mean of one."""
-        stream, split = self._stream, self._variables
-        centres, widths, shares = vars(self._mixture).values()
-        chosen = stream.resample(shares, count)[stream.uniform(count).argsort()]
-        v = stream.normal(count, self._latent.dim)
-        v[:, :split] *= widths[chosen, None]
-        v += centres[chosen]
-        scaled = centres.clone()
-        scaled[:, :split] /= widths[:, None] ** 2
-        offsets = shares.log() - split * widths.log() - (scaled * centres).sum(1) / 2
-        # Single precision and small blocks, since this is the sampler's largest array.
-        left = torch.cat([v, v[:, :split].square().sum(1, keepdim=True)], 1).float()
-        right = torch.cat([scaled, (1 - widths[:, None] ** -2) / 2], 1).T.float()
-        blocks = left.split(rows_per_block(len(shares), v.device))
-        logs = [torch.addmm(offsets.float(), b, right).clamp_(min=-60).logsumexp(1) for b in blocks]
-        return v, (-torch.cat(logs).double()).exp()
+        return self._mixture.sample(count, self._variables, self._stream)
 
     def condition_on_variables(self) -> None:
         """Add the paths' design points at many given values of the variables. It is dear, but
@@ -143,7 +113,7 @@ class DesignPointSampler:
         shares = masses[rows].sqrt() / masses[rows].sqrt().sum()
         self._mixture = old.blended(torch.cat([variables, terms], 1), 1.0, shares, _LEARNT_SHARE)
 
-    def _around_points(self) -> _Normals:
+    def _around_points(self) -> LatentMixture:
         centres, likely = self.points[:, :-1] * (self.betas > 0)[:, None], self.shares
         resolved = (self.betas < _RESOLVED).double() + TINY
         around = centres.new_zeros(_DIRECTIONS + 1, centres.shape[1])
@@ -155,7 +125,7 @@ class DesignPointSampler:
         shares = torch.cat(
             [_BY_PROBABILITY * likely + _BY_INSTANT * resolved / resolved.sum(), others]
         )
-        return _Normals(torch.cat([centres, around]), torch.ones_like(shares), shares)
+        return LatentMixture(torch.cat([centres, around]), torch.ones_like(shares), shares)
 
     def _align_paths(self) -> None:
         """Turn the paths towards failure at the variables' present values. Otherwise a variable

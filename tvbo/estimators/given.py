@@ -67,7 +67,7 @@ class Conditioning:
             columns = Columns(inputs, fact.names(problem))
             self._facts.append((fact, columns, instant))
             names = {name for column in columns.names for name in inputs.lineage(column)}
-            names = with_dependants(latent, names) & {*latent.variables, *latent.processes}
+            names = with_dependants(latent, names) & set(latent.score_names)
             touched |= {(name, instant * (name in latent.processes)) for name in names}
         self.last = max([self.survived - 1, 0, *(instant for *_, instant in self._facts)])
         self.narrowing = self._fitted(sorted(touched)) if touched else None
@@ -141,7 +141,7 @@ def with_dependants(latent: LatentSpace, names: set[str]) -> set[str]:
 
 def _directions(latent: LatentSpace, touched: list[tuple[str, int]]) -> Tensor:
     """An orthonormal basis of the latent directions that move these scores at these instants."""
-    names = [*latent.variables, *latent.processes]
+    names = latent.score_names
     axes = torch.eye(len(names), dtype=torch.float64, device=latent.device)
     instants = torch.as_tensor([instant for _, instant in touched], device=latent.device)
     scores = latent.attainable(axes[[names.index(name) for name, _ in touched]], instants)

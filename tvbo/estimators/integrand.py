@@ -44,10 +44,13 @@ class Integrand(ABC):
         """Evaluate samples that hold every instant."""
 
     def points(self, draw: Draw, design: Design | None = None) -> Tensor:
-        """The simulator's arguments, `samples × k × arguments`."""
-        values = self.latent.values(draw, design or self.design)
-        points = self.space.points(values)
-        return points.expand(len(draw.u), draw.instants.shape[1], -1)
+        return points_of(draw, self.latent, self.space, design or self.design)
+
+
+def points_of(draw: Draw, latent: LatentSpace, space: ArgumentSpace, design: Design) -> Tensor:
+    """The simulator's arguments, `samples × k × arguments`."""
+    points = space.points(latent.values(draw, design))
+    return points.expand(len(draw.u), draw.instants.shape[1], -1)
 
 
 def sharp(margin: Tensor) -> Tensor:

@@ -12,6 +12,8 @@ from tvbo.estimators.surface import unmixing_matrix
 from tvbo.tensors import TINY, rows_per_block
 
 Z95 = 1.959964
+_LEAST_SAMPLES = 2048  # with fewer, the standard error is itself too uncertain to stop on
+_LARGEST_BATCH = 2**14  # so that the stopping rule is looked at before much is wasted
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ def integrate(
     """
     latent = sampler.latent
     width = max(latent.dim, latent.instants // 4, 4 * len(integrand.events))
-    batch = min(2**14, rows_per_block(width, latent.device, 2**20))
+    batch = min(_LARGEST_BATCH, rows_per_block(width, latent.device, 2**20))
     zeros = torch.zeros(len(integrand.events), dtype=torch.float64, device=latent.device)
     total, squares, moments, weights, samples = zeros, zeros, zeros[:, None], zeros, 0
     # Correlated scores are mixed as a gradient is, so that an input with no effect is not moved.
@@ -54,11 +56,12 @@ def integrate(
         pf = total / samples
         std_error = ((squares / samples - pf.square()).clamp(min=0) / samples).sqrt()
         settled = (std_error < precision * pf) | ((pf < NEGLIGIBLE) & (precision > 0))
-        if samples >= 2048 and settled.all():
+        if samples >= _LEAST_SAMPLES and settled.all():
             break
+        # The density is fitted again after 1, 2, 4, ... batches. Each is unbiased under its own.
         batches = samples // batch
         if not sampler.is_cold and latent.score_dim and batches & (batches - 1) == 0:
-            sampler.learn(population)  # each batch is unbiased, whatever density it comes from
+            sampler.learn(population)
     usual = 1 if unmixing is None else unmixing.square().sum(0)
     influence = (moments / total.clamp(min=TINY)[:, None] - usual).abs()
     # Above one half, most of the error comes from weights that do not sum to one.

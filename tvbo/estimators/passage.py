@@ -11,6 +11,8 @@ from tvbo.problem.inputs.processes import PulseProcess
 from tvbo.problem.latent import LatentSpace
 from tvbo.tensors import TINY, RandomStream
 
+_CHECKED_PATHS = 400  # failures, of which a grid that misses 1 % loses a few
+
 
 class Passage:
     """Follows failing paths through every instant. All its figures are shares of the failures."""
@@ -93,7 +95,7 @@ def grid_error(
 ) -> float:
     """A quick estimate of the largest share of an event's failures that the grid misses."""
     passage = Passage(limit_state, index, stream)
-    passage.add(population, 400)
+    passage.add(population, _CHECKED_PATHS)
     return float(passage.grid_error.max())
 
 

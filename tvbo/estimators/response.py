@@ -27,6 +27,7 @@ from tvbo.tensors import TINY, tensor
 BLUR = 0.12  # steps are smoothed over this many standard deviations of the latent space
 _HELD = 1.5  # a scatter is held until it is this many times the true one, and would blur too much
 _NEWTON_LIMITS = (3, 2, 1, 0.5, 0.25)  # on the steps to a quantile, in widths of the smoothing
+_LAST_STEP = 0.02  # in those widths; the next step would be about its square
 _LEAST_SHARE = 1e-3  # a sample with less than this share of the largest effect adds no slope
 
 T = TypeVar("T")
@@ -176,7 +177,7 @@ class MarginResponse(Response):
             slope = (self._log_densities(scaled - quantile).logsumexp(0) - log_pf).exp()
             step = ((levels - log_pf) / slope.clamp(min=TINY)).clamp(-limit, limit)
             quantile = quantile + step
-            if step.abs().max() < 0.02:  # the next would be about its square
+            if step.abs().max() < _LAST_STEP:
                 break
         return scatter, quantile * BLUR * scatter
 

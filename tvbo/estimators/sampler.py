@@ -13,6 +13,13 @@ from tvbo.tensors import RandomStream, effective_size
 NEGLIGIBLE = 1e-15  # probabilities below this are not pursued
 _PARTICLES = 384  # failures to which the density is fitted: about thirty for each component
 _MOST_ROUNDS, _MOST_FIRST_ROUNDS = 4, 12  # of adapting; twelve reach 1e-15 from the inputs' own law
+# An event that looks negligible may not have been reached yet, so it gets more rounds.
+_LEAST_ROUNDS, _LEAST_ROUNDS_IF_NEGLIGIBLE = 2, 5
+_EARLY_ROUNDS = 3  # their fits are on the way out from the mean, so nothing of them is remembered
+# Shares of the samples. The inputs' own law bounds every weight, so the variance stays finite.
+_EXPLORING, _EXPLORING_AT_FIRST, _NOMINAL = 0.2, 0.7, 0.05
+# A population resolves an event with this effective share of failures, or with so many of them.
+_RESOLVING_SHARE, _RESOLVING_COUNT = 0.04, 200
 # A region that has lost all of the density keeps a few samples, in case it only seemed negligible
 # beside a larger one that later proves false. In many dimensions nothing else would find it again.
 _MOST_FORMER, _FORMER_SHARE = 32, 0.06
@@ -49,7 +56,9 @@ class Sampler:
         if not self.latent.score_dim:
             return self.population(integrand, count)
         if not self._rounds:
-            self.mixture = self._with_exploration([(0.2, nominal(self.latent, 1.5))], share=0.7)
+            self.mixture = self._with_exploration(
+                [(0.2, nominal(self.latent, 1.5))], _EXPLORING_AT_FIRST
+            )
         enough = _enough(count, len(integrand.events))
         for attempt in range(_MOST_ROUNDS if self._rounds else _MOST_FIRST_ROUNDS):
             population = self.population(integrand, count)
@@ -57,12 +66,10 @@ class Sampler:
             negligible = _negligible(population)
             sizes = effective_size(population.log_masses).tolist()
             resolved = (size >= enough or negligible[event] for event, size in enumerate(sizes))
-            # An event that looks negligible may not have been reached yet, so it gets more rounds.
-            if (
-                all(resolved)
-                and self._rounds > (4 if any(negligible) else 1)
-                and attempt >= all(negligible)
-            ):
+            least = _LEAST_ROUNDS_IF_NEGLIGIBLE if any(negligible) else _LEAST_ROUNDS
+            # If no failure is left at all, a second population looks for where it has gone.
+            is_lost = all(negligible) and attempt == 0
+            if all(resolved) and self._rounds >= least and not is_lost:
                 break
         return population
 
@@ -75,7 +82,7 @@ class Sampler:
         if not self.latent.processes and len(former := self._former_regions(focus)):
             weight = _FORMER_SHARE * sum(share for share, _ in focus)
             focus.append((weight, around(former)))
-        self.mixture = self._with_exploration(focus, share=0.2)
+        self.mixture = self._with_exploration(focus, _EXPLORING)
         self._rounds += 1
 
     def _former_regions(self, focus: list[tuple[float, Mixture]]) -> Tensor:
@@ -83,17 +90,15 @@ class Sampler:
         centres = torch.cat([mixture.centres for _, mixture in focus])
         is_left = torch.cdist(self._regions, centres).amin(1) > _APART
         former = self._regions[is_left][-_MOST_FORMER:]
-        # The first fits are on their way out from the mean, and not at any region.
-        self._regions = torch.cat([former, centres]) if self._rounds > 2 else former
+        self._regions = torch.cat([former, centres]) if self._rounds >= _EARLY_ROUNDS else former
         return former
 
     def _with_exploration(self, focus: list[tuple[float, Mixture]], share: float) -> Mixture:
-        # The nominal component bounds every weight, so the estimate's variance stays finite.
         return Mixture.blend(
             [
-                (0.95 - share, Mixture.blend(focus)),
+                (1 - _NOMINAL - share, Mixture.blend(focus)),
                 (share, exploration(self.latent, self.stream)),
-                (0.05, nominal(self.latent)),
+                (_NOMINAL, nominal(self.latent)),
             ]
         )
 
@@ -105,7 +110,7 @@ class Sampler:
             log_masses, size = _softened(population, event, wanted), wanted
         rows = self.stream.resample(log_masses.softmax(0), _PARTICLES)
         scores, instants = population.scores[rows, event], population.instants[rows, event]
-        if event in self._memory and self._rounds > 2:
+        if event in self._memory and self._rounds >= _EARLY_ROUNDS:
             # Some failures of the last fit are kept, so that a region is not forgotten just because
             # one population has missed it.
             old = self.stream.integers(len(self._memory[event][0]), _PARTICLES // 2)
@@ -132,7 +137,7 @@ class Sampler:
 
 def _enough(samples: int, events: int) -> float:
     """The effective number of failures at which a population counts as resolving an event."""
-    return min(0.04 * samples, 200) / events
+    return min(_RESOLVING_SHARE * samples, _RESOLVING_COUNT) / events
 
 
 def _negligible(population: Population) -> list[bool]:

@@ -38,7 +38,7 @@ def sensitivities(
     # The blur draws the samples towards the origin, so each is put back on the limit state.
     scores = scores - gradients * ((margins / slopes).clamp(-2, 2) / slopes)[:, None]
     own_scores, found = scores @ torch.linalg.inv(unmixing), {}
-    for i, name in enumerate([*latent.variables, *latent.processes]):
+    for i, name in enumerate(latent.score_names):
         if (marginal := _plain_marginal(latent, name, design)) is not None:
             by_mean, by_std = (_moves(marginal, own_scores[:, i]) @ effects[:, i]).tolist()
             found[name] = {"mean": by_mean, "std": by_std}

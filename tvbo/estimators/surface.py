@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tvbo.estimators.integrand import points_of
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import Draw, LatentSpace
@@ -35,7 +36,7 @@ class Surface:
     def is_smooth(self) -> Tensor:
         """Which scores are not those of discrete inputs, along which the margin has no slope."""
         latent, parts = self.latent, self.latent.inputs.typical
-        names = [*latent.variables, *latent.processes]
+        names = latent.score_names
         discrete = [n in latent.inputs.broken and parts[n].is_discrete(latent.start) for n in names]
         return ~torch.as_tensor(discrete, device=latent.device)
 
@@ -46,17 +47,16 @@ class Surface:
     def draw_at(self, scores: Tensor, instants: Tensor) -> Draw:
         """The shortest latent vectors with these scores, each at its own instant."""
         latent, split = self.latent, len(self.latent.variables)
+        # No whole path is needed, unless a subclass, the narrowing or an integral transforms it.
         plain = type(latent) is LatentSpace and self.narrowing is None
-        if plain and fast_processes(latent) == latent.processes:  # then no whole path is needed
+        if plain and fast_processes(latent) == latent.processes:
             paths = dict(zip(latent.processes, scores[:, split:].T[..., None], strict=True))
             return Draw(scores[:, :split], instants[:, None], paths, {})
         blocks = zip(scores.split(latent.block), instants.split(latent.block), strict=True)
         return Draw.join([self.draw(latent.lift(z, at)).at(at[:, None]) for z, at in blocks])
 
     def points(self, draw: Draw) -> Tensor:
-        """The simulator's arguments, `samples × k × arguments`."""
-        points = self.space.points(self.latent.values(draw, self.design))
-        return points.expand(len(draw.u), draw.instants.shape[1], -1)
+        return points_of(draw, self.latent, self.space, self.design)
 
     def points_at(self, scores: Tensor, instants: Tensor) -> Tensor:
         return self.points(self.draw_at(scores, instants))[:, 0]
@@ -103,7 +103,7 @@ def fast_processes(latent: LatentSpace) -> list[str]:
 
 def unmixing_matrix(latent: LatentSpace, design: Design) -> Tensor:
     """Turns a gradient by the independent scores into one by the inputs' own, correlated ones."""
-    rows = [latent.inputs.random.index(name) for name in [*latent.variables, *latent.processes]]
+    rows = [latent.inputs.random.index(name) for name in latent.score_names]
     return tensor(np.linalg.inv(latent.inputs.mixing(design)[np.ix_(rows, rows)]), latent.device)
 
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from tvbo.estimators.integrand import Integrand, Population
 from tvbo.estimators.response import Response
-from tvbo.estimators.uncertainty import Region, Uncertainty
+from tvbo.estimators.uncertainty import CrashRegion, Uncertainty
 from tvbo.tensors import RandomStream
 
 
@@ -17,7 +17,7 @@ class SurrogateLimitState(ABC):
 
     @abstractmethod
     def uncertainty(
-        self, population: Population, stream: RandomStream, crash_region: Region | None
+        self, population: Population, stream: RandomStream, crash_region: CrashRegion | None
     ) -> Uncertainty:
         """The surrogate's error, outside the `crash_region`, where no run can be made."""
 

@@ -13,7 +13,7 @@ from tvbo.estimators.response import MarginResponse, Response
 from tvbo.estimators.sampler import Sampler
 from tvbo.estimators.screen import Screen
 from tvbo.estimators.surrogate import SurrogateLimitState
-from tvbo.estimators.uncertainty import Region, SignUncertainty
+from tvbo.estimators.uncertainty import CrashRegion, SignUncertainty
 from tvbo.models.predictor import ModelPredictor
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.inputs.joint import Design
@@ -57,7 +57,7 @@ class SurrogateMargins(SurrogateLimitState):
             self.plug_in.shortlist = screen.ranked_by(self.rough_index)
 
     def uncertainty(
-        self, population: Population, stream: RandomStream, crash_region: Region | None
+        self, population: Population, stream: RandomStream, crash_region: CrashRegion | None
     ) -> SignUncertainty:
         # The log probabilities give back the index, so only the references are predicted again.
         weights, failing = population.log_weights.exp()[:, None], population.log_p > math.log(0.5)

@@ -9,7 +9,7 @@ from tvbo.estimators.expectation import Expectation
 from tvbo.estimators.integrand import Event, Population
 from tvbo.estimators.response import BLUR, ProbabilityResponse, Response
 from tvbo.estimators.surrogate import SurrogateLimitState
-from tvbo.estimators.uncertainty import Region, SmoothUncertainty
+from tvbo.estimators.uncertainty import CrashRegion, SmoothUncertainty
 from tvbo.models.predictor import ModelPredictor
 from tvbo.problem.arguments import ArgumentSpace
 from tvbo.problem.inputs.joint import Design
@@ -21,6 +21,7 @@ _SAMPLES = 128  # at which the derivatives of a probability are taken, in every 
 _REFERENCES = 48  # for each constraint and output; a smooth effect needs fewer than a sign does
 _STATES = 8  # stand for all in a descent, drawn by their share of the probabilities
 _MINOR = 0.02  # an output with under this share of the largest effect gets no references
+_UNLIKELY = 1e-4  # of the likeliest event: an output that bears on no more gets a cheap predictor
 
 
 class SurrogateMoments(SurrogateLimitState):
@@ -47,7 +48,7 @@ class SurrogateMoments(SurrogateLimitState):
         self._state_shares = self.plug_in.durations / self.plug_in.durations.sum()
 
     def uncertainty(
-        self, population: Population, stream: RandomStream, crash_region: Region | None
+        self, population: Population, stream: RandomStream, crash_region: CrashRegion | None
     ) -> SmoothUncertainty:
         references, shares, self._directions = [], [], []
         for event, log_masses in enumerate(population.log_masses.T):
@@ -77,8 +78,7 @@ class SurrogateMoments(SurrogateLimitState):
         pf = population.log_masses.logsumexp(0).exp().clamp(max=1)
         columns = (torch.cat(column) for column in zip(*references, strict=True))
         found = SmoothUncertainty(list(self._predictors.values()), pf, *columns)
-        # From here on, an output that bears only on negligible events gets the cheap predictor.
-        bearing = found.output[pf[found.event] >= 1e-4 * pf.max()].tolist()
+        bearing = found.output[pf[found.event] >= _UNLIKELY * pf.max()].tolist()
         for output, (name, predictor) in enumerate(self._predictors.items()):
             self._in_use[name] = predictor if output in bearing else predictor.screening
         return found

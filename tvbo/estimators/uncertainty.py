@@ -11,7 +11,7 @@ from tvbo.estimators.integration import Z95
 from tvbo.models.predictor import ModelPredictor
 from tvbo.tensors import TINY, RandomStream, normal_cdf
 
-Region = Callable[[Tensor], Tensor]  # points → whether each lies inside
+CrashRegion = Callable[[Tensor], Tensor]  # points → whether each lies inside
 
 _DRAWS = 512  # of the surrogate's error: about 13 fall beyond each end of a 95 % interval
 

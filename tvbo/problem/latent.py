@@ -79,6 +79,7 @@ class LatentSpace:
         processes = {n: part.process for n, part in inputs.typical.items() if part.process}
         self.variables = [name for name in inputs.random if name not in processes]
         self.processes = list(processes)
+        self.score_names = [*self.variables, *self.processes]
 
         self._times = np.zeros(1) if times is None else times
         self._grid, picks = integration_grid(inputs, self._times)
@@ -151,7 +152,7 @@ class LatentSpace:
         """The scores, less those of integrals at the first instant, which are zero for any u."""
         scores = scores.clone()
         for name in self._summed:
-            scores[:, len(self.variables) + self.processes.index(name)] *= instants > 0
+            scores[:, self.score_names.index(name)] *= instants > 0
         return scores
 
     def lift(self, scores: Tensor, instants: Tensor) -> Tensor:
@@ -198,7 +199,7 @@ class LatentSpace:
         once runs have been spent."""
         stream = RandomStream(0, self.device)
         scores = RESOLVED * (3 * stream.uniform(_TRIALS, self.score_dim) - 1.5).clamp(-1, 1)
-        for column, name in enumerate([*self.variables, *self.processes]):
+        for column, name in enumerate(self.score_names):
             if name in self.inputs.labels:  # each label, however rare
                 middles = self.inputs.broken[name].pieces().mean(1).to(self.device)
                 scores[:, column] = middles[stream.integers(len(middles), _TRIALS)]
