@@ -38,6 +38,18 @@ def test_a_fragility_moves_what_is_correlated_with_its_input(correlated):
         correlated.fragility("load", values)
 
 
+@pytest.mark.parametrize("rho", [1.0, 1 - 1e-8])
+def test_inputs_that_move_as_one_share_their_effect(rho):
+    inputs, correlation = dict.fromkeys("abc", UNIT), {("a", "b"): rho}
+    problem = tvbo.Problem(lambda a, b, c: 7 - a - b - c, inputs, correlation=correlation)
+    result = tvbo.failure_probability(problem, seed=0)
+    assert result.pf == pytest.approx(UNIT.sf(7 / 5**0.5), rel=0.05)
+    assert result.importance == pytest.approx(dict.fromkeys("abc", 1 / 3), abs=0.05)
+    assert result.alpha == pytest.approx(dict.fromkeys("abc", -(3**-0.5)), abs=0.01)
+    assert result.sensitivity["a"]["mean"] == pytest.approx(-(5**-0.5), rel=0.05)
+    assert result.fragility("a", [2.5]).pf == pytest.approx([UNIT.sf(2)], rel=0.08)
+
+
 def test_all_but_the_fragility_survives_json_and_pickling(correlated):
     stored = json.loads(json.dumps(correlated.to_dict() | {"runs": {}}))
     for other in (result_from_dict(stored), pickle.loads(pickle.dumps(correlated))):

@@ -14,6 +14,9 @@ from tvbo.tensors import TINY, rows_per_block
 Z95 = 1.959964
 _LEAST_SAMPLES = 2048  # with fewer, the standard error is itself too uncertain to stop on
 _LARGEST_BATCH = 2**14  # so that the stopping rule is looked at before much is wasted
+# Unmixing magnifies the sampling noise in the influences by the inverse of this standard deviation
+# squared. It is that between two inputs with a correlation of 0.96.
+_LEAST_STD = 0.2
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,9 @@ def integrate(
     zeros = torch.zeros(len(integrand.events), dtype=torch.float64, device=latent.device)
     total, squares, moments, weights, samples = zeros, zeros, zeros[:, None], zeros, 0
     # Correlated scores are mixed as a gradient is, so that an input with no effect is not moved.
-    unmixing = unmixing_matrix(latent, integrand.design) if latent.inputs.correlation else None
+    unmixing = None
+    if latent.inputs.correlation:
+        unmixing = unmixing_matrix(latent, integrand.design, _LEAST_STD)
     while samples < max_samples:
         count = min(batch, max_samples - samples)
         population = sampler.population(integrand, count)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tvbo.estimators.surface import Surface, fast_processes, unmixing_matrix
+from tvbo.estimators.surface import Surface, fast_processes, mixing_matrix, unmixing_matrix
 from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import LatentSpace
 from tvbo.problem.marginals import Lognormal, Marginal
@@ -33,11 +33,10 @@ def sensitivities(
         return {}
     beta = -float(torch.special.ndtri(tensor(pf, latent.device)))
     kernel = weights * ((beta**2 - distances.square()) / 2).exp() * math.hypot(1, _BLUR) / _BLUR
-    unmixing = unmixing_matrix(latent, design)
-    effects = gradients @ unmixing * (kernel / slopes)[:, None]
+    effects = gradients @ unmixing_matrix(latent, design) * (kernel / slopes)[:, None]
     # The blur draws the samples towards the origin, so each is put back on the limit state.
     scores = scores - gradients * ((margins / slopes).clamp(-2, 2) / slopes)[:, None]
-    own_scores, found = scores @ torch.linalg.inv(unmixing), {}
+    own_scores, found = scores @ mixing_matrix(latent, design).T, {}
     for i, name in enumerate(latent.score_names):
         if (marginal := _plain_marginal(latent, name, design)) is not None:
             by_mean, by_std = (_moves(marginal, own_scores[:, i]) @ effects[:, i]).tolist()

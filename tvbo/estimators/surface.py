@@ -17,6 +17,7 @@ from tvbo.tensors import TINY, tensor
 _STEP = 0.02  # of the finite differences, in standard deviations: well above a surrogate's rounding
 _LONGEST_MOVE = 2.5  # in standard deviations: a tangent plane says little about what lies further
 _FARTHEST = 8.5  # the marginals' tables end a little beyond this
+_LEAST_STD = 1e-3  # along a direction with less scatter, a finite difference finds only rounding
 
 
 @dataclass(frozen=True)
@@ -101,10 +102,18 @@ def fast_processes(latent: LatentSpace) -> list[str]:
     return [name for name in latent.processes if not latent.inputs.typical[name].accumulated]
 
 
-def unmixing_matrix(latent: LatentSpace, design: Design) -> Tensor:
-    """Turns a gradient by the independent scores into one by the inputs' own, correlated ones."""
+def mixing_matrix(latent: LatentSpace, design: Design) -> Tensor:
+    """Turns the independent scores into the inputs' own, correlated ones."""
     rows = [latent.inputs.random.index(name) for name in latent.score_names]
-    return tensor(np.linalg.inv(latent.inputs.mixing(design)[np.ix_(rows, rows)]), latent.device)
+    return tensor(latent.inputs.mixing(design)[np.ix_(rows, rows)], latent.device)
+
+
+def unmixing_matrix(latent: LatentSpace, design: Design, least_std: float = _LEAST_STD) -> Tensor:
+    """Turns a gradient by the independent scores into one by the inputs' own.
+
+    Inputs that differ by less than `least_std` cannot be told apart, and share their effect.
+    """
+    return torch.linalg.pinv(mixing_matrix(latent, design), atol=least_std)
 
 
 def _along(gradients: Tensor, changes: Tensor) -> Tensor:

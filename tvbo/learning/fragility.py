@@ -13,7 +13,7 @@ from tvbo.estimators.block_extremes import BlockExtremes
 from tvbo.estimators.given import with_dependants
 from tvbo.estimators.integration import Z95, integrate
 from tvbo.estimators.sampler import Sampler
-from tvbo.estimators.surface import unmixing_matrix
+from tvbo.estimators.surface import mixing_matrix
 from tvbo.estimators.surrogate_margins import SurrogateMargins
 from tvbo.learning.surrogates import Surrogates
 from tvbo.learning.task import Task
@@ -50,7 +50,7 @@ class _Held(LatentSpace):
                 "takes only a variable with a law of its own and no copula."
             )
         self._marginal_held, count = marginal, len(latent.variables)
-        mixing = torch.linalg.inv(unmixing_matrix(latent, design))
+        mixing = mixing_matrix(latent, design)
         self._row = torch.nn.functional.pad(
             mixing[latent.variables.index(name), :count], (0, latent.dim - count)
         )
