@@ -44,6 +44,13 @@ def test_each_year_adds_one_yearly_pulse():
     assert first_passage(problem, until=2, seed=0).pf == pytest.approx(exact[1], rel=0.03)
 
 
+@pytest.mark.parametrize("until", [0.1, 1.0])
+def test_until_may_lie_off_the_grid_of_continuous_time(until):
+    problem = tvbo.Problem(lambda a, t: 5 - a - t, {"a": UNIT}, time=(0, 100), vectorized=True)
+    found = first_passage(problem, until=until, tolerance=0.04, seed=0)
+    assert found.times[-1] == until and found.pf == pytest.approx(UNIT.sf(5 - until), rel=0.06)
+
+
 @pytest.mark.parametrize("span", [2, 50])
 def test_a_high_level_follows_rices_formula(span):
     crossings = span * math.sqrt(2) / (2 * math.pi) * math.exp(-(4.5**2) / 2)

@@ -54,6 +54,17 @@ def test_a_model_need_not_be_vectorized():
     assert rare_event(problem, seed=0).pf == pytest.approx(math.exp(-9), rel=0.03)
 
 
+@pytest.mark.parametrize("mean", [0.3, 0.03])
+def test_a_safety_factor_may_be_infinite(mean):
+    def margin(trucks):
+        with np.errstate(divide="ignore"):
+            return 2.5 / trucks - 1
+
+    trucks = stats.poisson(mean)
+    found = rare_event(tvbo.Problem(margin, {"trucks": trucks}, vectorized=True), seed=0)
+    assert found.pf == pytest.approx(trucks.sf(2), rel=0.03)
+
+
 @pytest.mark.parametrize(
     ("name", "pf"),
     [

@@ -313,6 +313,12 @@ def test_what_a_spectral_simulator_returns(outputs, message):
         tvbo.estimators.constraint_probabilities(spectral(lambda x, s: outputs))
 
 
+def test_a_seed_is_not_held_constant_in_a_spectral_problem():
+    seeded = spectral(lambda x, s, seed: {}, inputs={"x": UNIT, "seed": tvbo.Seed()})
+    with REFUSED(match="takes no Seed"):
+        tvbo.estimators.constraint_probabilities(seeded)
+
+
 def named(count, value):
     return {f"x{i}": value for i in range(count)}
 

@@ -136,6 +136,8 @@ def constraint_probabilities(
     """Each constraint's failure probability at each design, from the simulator's own outputs."""
     if not isinstance(problem, SpectralProblem):
         raise TypeError("constraint_probabilities takes a SpectralProblem. Use rare_event.")
+    if problem.joint_inputs.seeds:
+        raise ValueError("A SpectralProblem takes no Seed: its outputs must be repeatable.")
     if isinstance(designs, Mapping) or not len(designs):
         raise TypeError('designs must be a list of designs, as in [{"d1": 5, "d2": 36}].')
     most = checks.whole(max_samples, "max_samples")
@@ -172,24 +174,28 @@ def _prepare(
     allowed = checks.positive(tolerance, "tolerance") / 2
     for refinement in itertools.count():
         whole = problem.latent_space(stream.device, allowed, refinement)
-        limit_state = true_limit_state(problem, _shortened(whole, until), design, mode, stream)
-        sampler = Sampler(limit_state.latent, stream)
+        latent = _shortened(whole, until, isinstance(problem.time, tuple))
+        limit_state = true_limit_state(problem, latent, design, mode, stream)
+        sampler = Sampler(latent, stream)
         refinable = problem.can_refine(whole)
         population = _settle(sampler, limit_state) if adapt or refinable else None
         if population is None or not refinable:
             break
         if grid_error(limit_state, limit_state.index, population, stream) <= allowed:
             break
-    return limit_state, sampler if adapt else Sampler(limit_state.latent, stream)
+    return limit_state, sampler if adapt else Sampler(latent, stream)
 
 
-def _shortened(latent: LatentSpace, until: float | None) -> LatentSpace:
+def _shortened(latent: LatentSpace, until: float | None, is_continuous: bool) -> LatentSpace:
+    """In continuous time it ends just at `until`, even if that is off the grid."""
     if until is None or latent.times is None:
         return latent
-    last = checks.finite(until, "until") + 1e-9 * np.ptp(latent.times)
-    times = latent.times[latent.times <= last]
+    until, rounding = checks.finite(until, "until"), 1e-9 * np.ptp(latent.times)
+    times = latent.times[latent.times <= until + rounding]
     if not len(times):
         raise ValueError(f"until={until} is before the first instant.")
+    if is_continuous and times[-1] + rounding < until < latent.times[-1]:
+        times = np.linspace(times[0], until, len(times) + 1)
     return LatentSpace(latent.inputs, {"t": times}, times, latent.device)
 
 

@@ -34,7 +34,7 @@ def true_limit_state(
     pilot = space.points(latent.values(latent.draw(stream.normal(_FIRST_RUNS, latent.dim)), design))
     run = partial(_margins, problem, [] if mode is None else [mode], stream)
     typical = run(pilot if problem.history else pilot[:, -1])
-    modes, units = list(typical), [y.abs().median().clamp(min=TINY) for y in typical.values()]
+    modes, units = list(typical), list(map(_typical_size, typical.values()))
 
     def index(points: Tensor, chosen: Sequence[int]) -> Tensor:
         margins = run(points)
@@ -81,3 +81,9 @@ def _outputs(problem: BaseProblem, points: np.ndarray) -> dict[str, np.ndarray]:
         if np.isnan(column).any():
             raise ValueError(f"The model returned NaN for {name!r}, so no sample can be classed.")
     return outputs
+
+
+def _typical_size(margins: Tensor) -> Tensor:
+    """A safety factor is infinite wherever the load is absent, which tells nothing of its size."""
+    sizes = margins.abs().where(margins.isfinite(), torch.nan)
+    return sizes.nanmedian().nan_to_num(1.0).clamp(min=TINY)
