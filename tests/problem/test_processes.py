@@ -148,6 +148,14 @@ def test_a_rate_that_changes_with_time_is_integrated_between_coarse_instants(lat
     assert sample(latent, torch.zeros(1, latent.dim).double())["a"][0, 1] == pytest.approx(9, 1e-3)
 
 
+def test_so_is_a_rate_that_is_given_such_a_process(latent_of, sample):
+    heat = tvbo.RandomProcess(lambda t: stats.norm(np.cos(2 * np.pi * t), 0.1), 20.0)
+    inputs = {"heat": heat, "damage": tvbo.Accumulated(lambda heat: heat**2)}
+    latent = latent_of(inputs, time=range(5))
+    at_medians = sample(latent, torch.zeros(1, latent.dim, dtype=torch.float64))
+    np.testing.assert_allclose(at_medians["damage"][0], np.arange(5) / 2, atol=1e-6)
+
+
 def test_continuous_time_is_finer_for_a_tighter_tolerance(latent_of):
     inputs = {"a": tvbo.RandomProcess(UNIT, 0.1)}
     coarse, fine = (latent_of(inputs, tolerance, time=(2, 12)).times for tolerance in (0.2, 0.01))
