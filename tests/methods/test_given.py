@@ -56,6 +56,13 @@ def test_a_precise_measurement_of_a_sum_without_time():
     assert result.pf == pytest.approx(UNIT.sf(3 / 1.5**0.5), rel=0.05) and result.times is None
 
 
+def test_a_quantity_that_would_mix_up_the_samples_gets_one_at_a_time():
+    measured = tvbo.Measured(lambda r, a, b: r - np.max([a, b]), 1.0, std=0.5)
+    r, a, b = np.random.default_rng(0).normal(size=(3, 100))
+    found = measured.log_likelihood({"r": r, "a": a, "b": b})
+    np.testing.assert_allclose(found, -2 * (r - np.maximum(a, b) - 1) ** 2)
+
+
 def test_a_survival_that_cannot_be_gets_no_number():
     problem = tvbo.Problem(lambda a, t: a - 6 - t, {"a": UNIT}, time=[0, 1, 2])
     result = tvbo.failure_probability(problem, given=[tvbo.Survived(1)], seed=0)

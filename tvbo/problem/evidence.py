@@ -1,6 +1,7 @@
 """What is known of one particular structure: that it has stood, and what was measured on it."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 from tvbo.problem import checks
 from tvbo.problem.base import BaseProblem
 from tvbo.problem.problem import Problem
+
+_TRIED_ROWS = 8  # at which a function on whole columns must agree with single calls
 
 
 @dataclass(frozen=True)
@@ -61,25 +64,32 @@ class Measured:
         offered = [*problem.inputs, *problem.design, *["t"] * timed]
         return checks.names_taken(self.quantity, offered, "Measured's quantity")
 
+    def residuals(self, arguments: Mapping[str, np.ndarray]) -> np.ndarray:
+        """For a normal error: the quantity less the measured value, in standard deviations."""
+        true = self._true(arguments)
+        if true.ndim != 1 or true.dtype.kind not in "fiub" or np.isnan(true).any():
+            raise ValueError(
+                "Measured's quantity must be one number, and never NaN. For a field pass a "
+                "function that picks a point, and for labels a likelihood=."
+            )
+        return (true - self.value) / self.std
+
     def log_likelihood(self, arguments: Mapping[str, np.ndarray]) -> np.ndarray:
         """For a normal error it is zero at the measured value."""
-        if isinstance(self.quantity, str):
-            true = arguments[self.quantity]
-        else:
-            true = _by_row(self.quantity, (), arguments)
         if self.likelihood is None:
-            if true.ndim != 1 or true.dtype.kind not in "fiub" or np.isnan(true).any():
-                raise ValueError(
-                    "Measured's quantity must be one number, and never NaN. For a field pass a "
-                    "function that picks a point, and for labels a likelihood=."
-                )
-            return -0.5 * ((true - self.value) / self.std) ** 2
+            return -0.5 * self.residuals(arguments) ** 2
+        true = self._true(arguments)
         extra = [np.full(len(true), self.value)] * self._passes_value
         chances = _by_row(self.likelihood, (true, *extra), {}).astype(float)
         if chances.ndim != 1 or not (np.isfinite(chances) & (chances >= 0)).all():
             raise ValueError("Measured's likelihood must return a finite number, zero or more.")
         with np.errstate(divide="ignore"):
             return np.log(chances)
+
+    def _true(self, arguments: Mapping[str, np.ndarray]) -> np.ndarray:
+        if isinstance(self.quantity, str):
+            return arguments[self.quantity]
+        return _by_row(self.quantity, (), arguments)
 
     @property
     def _passes_value(self) -> bool:
@@ -128,17 +138,23 @@ def _by_row(
     every = [*columns, *named.values()]
     if not every:
         raise ValueError("Measured's quantity must depend on an input.")
+
+    def at(rows: Iterable[int]) -> np.ndarray:
+        return np.array(
+            [
+                function(*(x[row] for x in columns), **{name: x[row] for name, x in named.items()})
+                for row in rows
+            ]
+        )
+
+    count = len(every[0])
     if all(column.ndim == 1 for column in every):
-        try:
-            with np.errstate(over="ignore", under="ignore"):
-                found = np.asarray(function(*columns, **named))
-            if found.shape == every[0].shape:
+        # A function such as r - np.max([a, b]) takes columns, but then means something else.
+        tried = list(range(0, count, count // _TRIED_ROWS + 1))
+        # An error that is the function's own comes again below.
+        with suppress(Exception), np.errstate(over="ignore", under="ignore"):
+            copies = {name: x.copy() for name, x in named.items()}  # it may change them in place
+            found = np.asarray(function(*(x.copy() for x in columns), **copies))
+            if found.shape == (count,) and np.allclose(found[tried], at(tried), 1e-9, 0):
                 return found
-        except (TypeError, ValueError):
-            pass
-    return np.array(
-        [
-            function(*(x[row] for x in columns), **{name: x[row] for name, x in named.items()})
-            for row in range(len(every[0]))
-        ]
-    )
+    return at(range(count))
