@@ -10,6 +10,7 @@ import tvbo
 from experiments.references import life_curves
 
 UNIT, YEARS = stats.norm(), np.arange(1, 11)
+NARROW = stats.norm(0, 0.1)
 INPUTS = {
     "r": UNIT,
     "loss": tvbo.Accumulated(stats.norm(0.1, 0.04)),
@@ -56,6 +57,29 @@ def test_a_precise_measurement_of_a_sum_without_time():
     assert result.pf == pytest.approx(UNIT.sf(3 / 1.5**0.5), rel=0.05) and result.times is None
 
 
+def test_a_field_that_is_measured_at_one_point():
+    points = np.linspace(0, 1, 50)
+    problem = tvbo.Problem(lambda c: 1.5 + c.mean(), {"c": tvbo.RandomField(UNIT, points, 0.1)})
+    given = tvbo.Measured(lambda c: c[10], -2.0, std=0.1)
+    result = tvbo.failure_probability(problem, given=given, seed=0, tolerance=0.1)
+    kernel = np.exp(-(((points[:, None] - points) / 0.1) ** 2))
+    gain = kernel[10].mean() / 1.01
+    exact = stats.norm(-2 * gain, (kernel.mean() - 1.01 * gain**2) ** 0.5).cdf(-1.5)
+    assert result.converged and result.pf == pytest.approx(exact, rel=0.1)
+
+
+def test_the_load_of_each_of_twelve_years_tells_its_mean():
+    inputs = {"m": UNIT, "s": lambda m: tvbo.PulseProcess(tvbo.normal(m, std=1), 1)}
+    problem = tvbo.Problem(lambda s: 4 - s, inputs, time=np.arange(1, 16))
+    loads = np.random.default_rng(0).normal(0.5, 1, 12)
+    given = [tvbo.Measured("s", load, std=0.1, t=t) for t, load in enumerate(loads, 1)]
+    result = tvbo.failure_probability(problem, given=given, seed=0, tolerance=0.1)
+    (m,), weights = life_curves.nodes(UNIT, count=281)
+    weights = weights * stats.norm.pdf(loads, m, 1.01**0.5).prod(1)
+    exact = weights @ (1 - UNIT.cdf(4 - m[:, 0]) ** 3) / weights.sum()
+    assert result.converged and result.pf == pytest.approx(exact, rel=0.1)
+
+
 def test_a_quantity_that_would_mix_up_the_samples_gets_one_at_a_time():
     measured = tvbo.Measured(lambda r, a, b: r - np.max([a, b]), 1.0, std=0.5)
     r, a, b = np.random.default_rng(0).normal(size=(3, 100))
@@ -75,6 +99,8 @@ def test_a_survival_that_cannot_be_gets_no_number():
         (lambda: tvbo.Measured("loss", 2.0, std=0.02, t=5), "nearly impossible"),
         (lambda: tvbo.Measured("r", likelihood=lambda r: r > 30), "nearly impossible"),
         (lambda: [tvbo.Measured("r", x, std=0.01) for x in (0, 1)], "nearly impossible"),
+        (lambda: [tvbo.Measured("s", 5.0, std=0.1, t=t) for t in YEARS], "nearly impossible"),
+        (lambda: [tvbo.Measured("s", likelihood=NARROW.pdf, t=t) for t in YEARS], "given="),
         (lambda: tvbo.Measured("r", likelihood=lambda r: r), "zero or more"),
         (lambda: tvbo.Measured("rust", 0.3, std=0.02, t=5), "Unknown input"),
         (lambda: tvbo.Measured("loss", 0.3, std=0.02), "needs t="),

@@ -137,7 +137,7 @@ def constraint_probabilities(
     if not isinstance(problem, SpectralProblem):
         raise TypeError("constraint_probabilities takes a SpectralProblem. Use rare_event.")
     if problem.joint_inputs.seeds:
-        raise ValueError("A SpectralProblem takes no Seed: its outputs must be repeatable.")
+        raise ValueError("A SpectralProblem takes no Seed: its moments have no scatter.")
     if isinstance(designs, Mapping) or not len(designs):
         raise TypeError('designs must be a list of designs, as in [{"d1": 5, "d2": 36}].')
     most = checks.whole(max_samples, "max_samples")

@@ -1,18 +1,15 @@
-"""Bayesian updating: what is given weights each sample, and narrows the space that is sampled.
-
-Measurements bear on a few directions of the latent space. Along those, a normal approximation of
-the posterior takes the place of the prior, so that a precise or a surprising measurement costs no
-more samples than a vague one. The weights correct for the approximation exactly.
-"""
+"""Bayesian updating: what is given weights each sample, and narrows the space that is sampled."""
 
 import copy
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
 
+from tvbo.estimators.narrowing import FEW_DIRECTIONS, Narrowing, by_cross_entropy, by_linearizing
 from tvbo.problem.base import BaseProblem
 from tvbo.problem.columns import Columns
 from tvbo.problem.evidence import Given, Measured, Survived
@@ -20,30 +17,10 @@ from tvbo.problem.inputs.joint import Design
 from tvbo.problem.latent import Draw, LatentSpace
 from tvbo.tensors import RandomStream, effective_size, tensor
 
-IMPLAUSIBLE = 1e-8  # evidence with a smaller chance speaks against the inputs, not of the structure
-_SAMPLES, _MOST_ROUNDS = 1024, 16  # of fitting the posterior; each round can narrow it threefold
-_ENOUGH = 0.15  # the share of the samples that a round's weights must be worth
-_WIDENING = 2.0  # of the posterior's variance, since its tails may be heavier than normal
-_WIDE = 2.0  # the first round's standard deviation, which reaches what the prior hardly does
-
-
-@dataclass(frozen=True)
-class Narrowing:
-    """A map of the latent space: coordinates x along `directions` become `mean + x @ matrix`."""
-
-    directions: Tensor  # orthonormal rows
-    mean: Tensor
-    matrix: Tensor
-
-    def __call__(self, v: Tensor) -> Tensor:
-        x = v @ self.directions.T
-        return v + (self.mean + x @ self.matrix - x) @ self.directions
-
-    def log_ratio(self, v: Tensor) -> Tensor:
-        """The prior's log density at the image of `v`, less the standard normal's at `v`."""
-        x = v @ self.directions.T
-        squares = x.square().sum(1) - (self.mean + x @ self.matrix).square().sum(1)
-        return squares / 2 + self.matrix.slogdet().logabsdet
+_IMPLAUSIBLE = 1e-8  # evidence with a smaller chance shows that the inputs are wrong
+_SAMPLES = 1024  # on which the narrowing is checked
+_FEWEST_EFFECTIVE = 5  # of those; with fewer, even the estimate's error could not be trusted
+_IMPOSSIBLE = -1e200  # stands for the logarithm of a likelihood of zero
 
 
 class Conditioning:
@@ -84,51 +61,72 @@ class Conditioning:
             return v.new_zeros(len(v))
         return self._log_likelihoods(draw).sum(1) + self.narrowing.log_ratio(v) - self._log_scale
 
-    def _log_likelihoods(self, draw: Draw) -> Tensor:
+    def _arguments(self, draw: Draw) -> Iterator[tuple[Measured, dict[str, np.ndarray]]]:
+        """Each measurement, with the values that its quantity takes."""
         count, instants = len(draw.u), [instant for *_, instant in self._facts]
         columns = torch.as_tensor(instants, device=draw.u.device).expand(count, -1)
-        values, found = self._latent.values(draw.at(columns), self._design), []
+        values = self._latent.values(draw.at(columns), self._design)
         for i, (fact, own, _) in enumerate(self._facts):
             table = {
                 n: values[n].expand(count, len(instants))[:, i].cpu().numpy() for n in own.names
             }
-            found.append(fact.log_likelihood(own.arrays(table)))
-        return tensor(np.stack(found, 1), draw.u.device).clamp(min=-1e200)
+            yield fact, own.arrays(table)
+
+    def _log_likelihoods(self, draw: Draw) -> Tensor:
+        found = [fact.log_likelihood(arguments) for fact, arguments in self._arguments(draw)]
+        return tensor(np.stack(found, 1), draw.u.device).clamp(min=_IMPOSSIBLE)
+
+    def _residuals(self, draw: Draw) -> Tensor:
+        """A measurement with a likelihood of its own has none."""
+        found = [
+            np.zeros(len(draw.u)) if fact.likelihood else fact.residuals(arguments)
+            for fact, arguments in self._arguments(draw)
+        ]
+        return tensor(np.stack(found, 1), draw.u.device)
+
+    def _in_blocks(self, function: Callable[[Draw], Tensor], u: Tensor) -> Tensor:
+        return torch.cat([function(self._latent.draw(b)) for b in u.split(self._latent.block)])
 
     def _fitted(self, touched: list[tuple[str, int]]) -> Narrowing:
-        """The cross-entropy method, with the likelihood raised to a power that grows to one."""
+        """Raises if the measurements cannot be, or cannot be sampled."""
         latent, stream = self._latent, RandomStream(0, self._latent.device)
-        directions = _directions(latent, touched)
-        identity = torch.eye(len(directions), dtype=torch.float64, device=latent.device)
-        narrowing = Narrowing(directions, identity[0] * 0, identity * _WIDE)
-        peaks = identity.new_full((len(self._facts),), -torch.inf)  # of the log likelihoods
-        powers = torch.logspace(0, -12, 73, dtype=torch.float64, device=latent.device)
-        for _ in range(_MOST_ROUNDS):
-            v = stream.normal(_SAMPLES, latent.dim)
-            u = narrowing(v)
-            each = torch.cat([self._log_likelihoods(latent.draw(b)) for b in u.split(latent.block)])
-            peaks = peaks.maximum(each.amax(0))
-            tempered = each.sum(1, keepdim=True) * powers + narrowing.log_ratio(v)[:, None]
-            sizes = effective_size(tempered)
-            power = int((sizes >= min(_ENOUGH * _SAMPLES, float(sizes.max()) / 2)).int().argmax())
-            weights, x = tempered[:, power].softmax(0), u @ directions.T
-            mean = weights @ x
-            variances, axes = torch.linalg.eigh(((x - mean).T * weights) @ (x - mean))
-            spread = (_WIDENING * variances).clamp(1e-12, 1).sqrt()
-            narrowing = Narrowing(directions, mean, axes * spread @ axes.T)
-            if power == 0:
-                break
-        self._log_scale = tempered[:, 0].logsumexp(0) - np.log(_SAMPLES)
-        # The best compromise between the inputs and the measurements has a chi-squared misfit.
+        directions, peaks = _directions(latent, touched), []
+
+        def log_likelihoods(u: Tensor) -> Tensor:
+            each = self._in_blocks(self._log_likelihoods, u)
+            peaks.append(each.amax(0))
+            return each
+
+        if len(directions) <= FEW_DIRECTIONS:
+            narrowing = by_cross_entropy(directions, log_likelihoods, stream)
+        else:
+            residuals = partial(self._in_blocks, self._residuals)
+            narrowing = by_linearizing(directions, residuals, stream)
+        v = stream.normal(1 + _SAMPLES, latent.dim)
+        v[0] = 0  # in many directions, no sample comes near the centre
+        u = narrowing(v)
+        each = log_likelihoods(u)
+        self._check_plausible(u @ directions.T, each, torch.stack(peaks).amax(0))
+        log_weights = (each.sum(1) + narrowing.log_ratio(v))[1:]
+        if len(directions) > FEW_DIRECTIONS and effective_size(log_weights) < _FEWEST_EFFECTIVE:
+            raise ValueError(
+                f"The measurements in given= bear on {len(directions)} random terms, and are too "
+                "precise to sample there. Give each as a smooth quantity with std=, or widen "
+                "their errors."
+            )
+        self._log_scale = log_weights.logsumexp(0) - np.log(_SAMPLES)
+        return narrowing
+
+    def _check_plausible(self, x: Tensor, log_likelihoods: Tensor, peaks: Tensor) -> None:
+        """The best compromise between the inputs and the measurements has a chi-squared misfit."""
         own_scale = peaks.new_tensor([fact.likelihood is not None for fact, *_ in self._facts])
-        misfit = (x.square().sum(1) - 2 * (each - peaks * own_scale).sum(1)).min()
-        freedom = max(len(self._facts), len(directions))
-        if peaks.min() <= -1e200 or misfit > stats.chi2.isf(IMPLAUSIBLE, freedom):
+        misfit = (x.square().sum(1) - 2 * (log_likelihoods - peaks * own_scale).sum(1)).min()
+        freedom = max(len(self._facts), x.shape[1])
+        if peaks.min() <= _IMPOSSIBLE or misfit > stats.chi2.isf(_IMPLAUSIBLE, freedom):
             raise ValueError(
                 "The inputs make the measurements in given= nearly impossible: their chance is "
-                f"below {IMPLAUSIBLE:g}. Check their units and errors, or widen the distributions."
+                f"below {_IMPLAUSIBLE:g}. Check their units and errors, or widen the distributions."
             )
-        return narrowing
 
 
 def with_dependants(latent: LatentSpace, names: set[str]) -> set[str]:
