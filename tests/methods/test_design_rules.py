@@ -118,6 +118,14 @@ def test_steps_that_no_descent_can_follow_are_admitted():
     assert not result.converged and "'n'" in result.reason and "Catalogue" in result.reason
 
 
+def test_a_constraint_that_only_says_yes_or_no_is_admitted():
+    rule = {"tall": lambda h: 1.0 if h >= 0.8 else -1.0}
+    problem = tvbo.Problem(strength, LOADS, design=BOX)
+    result = tvbo.optimize(problem, cost, max_pf=1e-3, constraints=rule, tolerance=0.2, seed=0)
+    assert not result.converged and "'tall' has no slope" in result.reason
+    assert result.design["h"] >= 0.8
+
+
 def test_a_cost_that_names_an_output():
     """The mass is negative in places, so it would show if it were taken for a margin."""
 

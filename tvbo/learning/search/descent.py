@@ -146,6 +146,8 @@ def descend(
     )
     objective.breakdown = "" if found.status in _USUAL_ENDS else f"SLSQP says {found.message!r}"
     last = repaired(space, at(found.x)) if np.isfinite(found.x).all() else start
+    if (rule := _broken_without_slope(space, last)) and space.allows(start):
+        objective.breakdown = f"the constraint {rule!r} has no slope; return by how much it is met"
     cheaper = objective.cost(last) < level and objective.miss(last) < _NEAR_MISS
     if cuts or (cheaper and space.allows(last)):
         return last
@@ -184,6 +186,14 @@ def repaired(space: DesignSpace, design: Design) -> Design:
 def rule_slopes(space: DesignSpace, design: Design) -> np.ndarray:
     # Rules have no rounding error to speak of, and may have kinks, so their steps are short.
     return space.slopes(space.rules, design, space.steps(design, 1e-7))
+
+
+def _broken_without_slope(space: DesignSpace, design: Design) -> str | None:
+    """A rule that the design breaks, and that shows no way back, as a plain yes or no does."""
+    if not (broken := space.violations(design) > 0).any():
+        return None
+    pairs = zip(space.constraints, broken & ~rule_slopes(space, design).any(1), strict=True)
+    return next((name for name, is_flat in pairs if is_flat), None)
 
 
 def _rule_constraints(
