@@ -111,6 +111,19 @@ def test_a_mode_without_scatter():
     assert result.cost == pytest.approx(LEAST, rel=0.005)
 
 
+def test_a_mode_of_a_catalogue_alone_is_not_taken_for_rounded():
+    def margins(n, area, r, s):
+        return {"strength": n * area * r / 10 - s, "fit": 6.5 - n}
+
+    design = {"n": tvbo.Catalogue(range(2, 10)), "area": (0.1, 2)}
+    problem, options = tvbo.Problem(margins, LOADS, design=design), {"tolerance": 0.15, "seed": 0}
+    result = tvbo.optimize(
+        problem, lambda n, area: n / 20 + area, max_pf=1e-3, max_calls=45, **options
+    )
+    assert result.converged
+    assert result.design == {"n": 6, "area": pytest.approx(10 * AREA / 6, rel=0.01)}
+
+
 def test_steps_that_no_descent_can_follow_are_admitted():
     inputs = {"r": lambda n: stats.norm(30 * round(n), 3 * round(n)), "s": LOADS["s"]}
     problem = tvbo.Problem(lambda r, s: r - s, inputs, design={"n": (3, 12)})

@@ -66,8 +66,10 @@ class EnsembleFitter:
     def __init__(self, task: Task) -> None:
         self._view, self._views = VaryingColumns(task.space), views_of_varying(task.space)
         self._margins = isinstance(task.problem, Problem)
-        # With discrete inputs, even an exact margin repeats its values.
-        self._ties_are_clipped = not task.latent.inputs.broken
+        space, inputs = task.space, task.latent.inputs
+        self._has_discrete_inputs = bool(inputs.broken)
+        names = [space.names[column] for column in space.varying]
+        self._catalogues = [i for i, name in enumerate(names) if name in inputs.catalogues]
         self._smooth, self._of_exact_runs = SmoothFitter(task), SmoothFitter(task)
         self._intervals: IntervalKriging | None = None
         self._pieces_or_smooth = PieceTrials(self._views, self._smooth)
@@ -82,23 +84,30 @@ class EnsembleFitter:
         if gap and self._smooth.latest and self._misses < _MISSES_OF_A_JUMP:
             self._misses += margin_kinds.misses(self._smooth.latest, X, y)
         self._misses *= gap
-        ends = margin_kinds.rounding_intervals(y) if self._ties_are_clipped else None
+        ties_are_clipped = not self._has_exact_ties(X, y)
+        ends = margin_kinds.rounding_intervals(y) if ties_are_clipped else None
         if ends is not None:
             return self._of_intervals(IntervalKriging(X, *ends, views=self._views))
         if self._misses >= _MISSES_OF_A_JUMP:
             return self._of_signs(X, y)
         if len(y.unique()) < len(y):
             if margin_kinds.is_pass_or_fail(y) or (
-                self._ties_are_clipped and margin_kinds.is_flat_beside_zero(y)
+                ties_are_clipped and margin_kinds.is_flat_beside_zero(y)
             ):
                 return self._of_signs(X, y)
             # A jump with a plateau on its safe side: the clipped model would not count its misses.
-            if self._ties_are_clipped and gap and len(y[y <= 0].unique()) > 2:
+            if ties_are_clipped and gap and len(y[y <= 0].unique()) > 2:
                 return self._of_signs(X, y)
-            if self._ties_are_clipped and (model := self._clipped(X, y)):
+            if ties_are_clipped and (model := self._clipped(X, y)):
                 self._smooth.latest = None  # it would count the runs since its fit as misses
                 return model
         return self._pieces_or_smooth(X, y)
+
+    def _has_exact_ties(self, X: Tensor, y: Tensor) -> bool:
+        """Even an exact margin repeats its values, if it is of discrete inputs or of catalogues."""
+        if self._has_discrete_inputs or not self._catalogues:
+            return self._has_discrete_inputs
+        return margin_kinds.depends_only_on(X[:, self._catalogues], y)
 
     def _of_signs(self, X: Tensor, y: Tensor) -> IntervalKriging:
         # A unit below every safe margin keeps the probes from being taken for surprises.

@@ -39,6 +39,11 @@ def is_flat_beside_zero(y: Tensor) -> bool:
     return int((safe == safe.min()).sum()) >= max(3, len(safe) / 4)
 
 
+def depends_only_on(X: Tensor, y: Tensor) -> bool:
+    """Whether all runs that agree in these columns have the same value."""
+    return len(torch.column_stack([X, y]).unique(dim=0)) == len(X.unique(dim=0))
+
+
 def misses(model: KrigingEnsemble, X: Tensor, y: Tensor) -> int:
     """How many of the runs that the model has not seen came out much further from zero."""
     new = slice(len(model.train_targets), None)
