@@ -133,3 +133,47 @@ def test_a_mode_that_does_not_exist_is_reported_at_the_first_run(sim):
     with pytest.raises(ValueError, match="Did you mean 'shear'"):
         tvbo.failure_probability(problem)
     assert sim.calls == 1
+
+
+@pytest.mark.filterwarnings("ignore:A run is counted as failed")
+@pytest.mark.parametrize("on_error", ["skip", "failure"])
+@pytest.mark.parametrize(
+    "remeshed", [lambda y: {"bar": y + np.arange(3)}, lambda y: {"bar": [y, y + 1], "tie": y + 2}]
+)
+def test_a_remeshed_model_stops_soon_and_loses_no_run(sim, store, remeshed, on_error):
+    def model(a, b):
+        y = sim(a, b)
+        return remeshed(y) if 5 < sim.calls <= 8 else {"bar": y + np.arange(2)}
+
+    with pytest.raises(ValueError, match=r"last 3 runs do not fit.*but earlier") as caught:
+        sim.solve(model, store=store, on_error=on_error)
+    assert sim.calls == 8
+    new = caught.value.changed_runs
+    assert [bar[0] for bar in new["bar"]] == [sim.margin(*point) for point in sim.points[5:]]
+    fresh = sim.solve(lambda a, b: remeshed(sim.margin(a, b)), data=new)
+    sim.check(fresh)
+    assert len(fresh.runs["a"]) == fresh.calls + 3
+
+    undone = sim.solve(model, store=store, on_error=on_error)
+    sim.check(undone)
+    assert sim.points[8:11] == sim.points[5:8] and not any(undone.runs["error"])
+
+
+@pytest.mark.filterwarnings("ignore:A run is counted as failed")
+def test_one_array_of_another_shape_is_no_failure_of_the_structure(sim):
+    def model(a, b):
+        return sim(a, b) + np.arange(2 if sim.calls == 2 else 3)
+
+    result = sim.solve(model, on_error="failure")
+    sim.check(result)
+    assert sum(map(bool, result.runs["error"])) == 1
+
+
+@pytest.mark.filterwarnings("ignore:A run is counted as failed", "ignore:Not converged")
+def test_histories_that_end_early_are_no_change_of_the_model(sim):
+    def model(a, b):
+        return np.full(2 if 2 < sim.calls < 7 else 4, sim(a, b))
+
+    problem = sim.problem(model, time=[1, 2, 3, 4], history=True)
+    result = tvbo.failure_probability(problem, max_calls=8, seed=0)
+    assert sum(map(bool, result.runs["error"])) == 4

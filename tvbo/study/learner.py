@@ -181,11 +181,9 @@ class Learner:
         """The last error, if the simulator seems to have broken down."""
         if self._ledger.finished <= self._finished_at_start:
             return None
-        errors = [run.error for run in self._ledger.asked if not run.is_pending]
-        if self._options.on_error == "failure":  # then the simulator's own errors are results
-            errors = [None if error and is_simulators_fault(error) else error for error in errors]
-        is_hopeless = len(errors) >= _HOPELESS_STREAK and all(errors[-_HOPELESS_STREAK:])
-        return errors[-1] if is_hopeless else None
+        are_results = self._options.on_error == "failure"  # the simulator's own errors
+        streak = self._ledger.streak(lambda error: not (are_results and is_simulators_fault(error)))
+        return streak[0].error if len(streak) >= _HOPELESS_STREAK else None
 
     def _completed(self, result: Result) -> Result:
         return replace(

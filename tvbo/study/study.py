@@ -220,7 +220,7 @@ class Study:
     def _check_runs(self) -> None:
         """Stop if the runs so far show a mistake in the model or in `data=`."""
         if self._learner.model_is_broken:
-            errors = [run.error for run in self._ledger.asked if run.error]
+            errors = [run.error for run in self._ledger.failed()]
             raise RuntimeError(
                 f"The first {len(errors)} runs all failed. {self._prepare_retry()} "
                 f"The last error was {errors[-1]}"
@@ -232,7 +232,7 @@ class Study:
 
     def _prepare_retry(self) -> str:
         """Let a broken model's runs be made again, and return the advice for the user."""
-        self._ledger.reopen_failed()
+        self._ledger.reopen(self._ledger.failed())
         return "They are pending again, to be told once the model works."
 
     def _check_data(self) -> None:
