@@ -16,8 +16,12 @@ _CHANGED_RUNS = 3  # in a row show that the model has changed; one may be a file
 
 
 class DrivenStudy(Study):
-    def run(self) -> Result:
-        """Keep `batch` runs in flight until the study is done, with the store to itself."""
+    def run(self, spent: int = 0) -> Result:
+        """Keep `batch` runs in flight until the study is done, with the store to itself.
+
+        `spent` is the part of a shared budget that has been taken off `max_calls`.
+        """
+        self._learner.spent = spent
         problem, options, ledger = self._task.problem, self._options, self._ledger
         with ledger.store.driven() if ledger.store else nullcontext():
             ledger.reload()

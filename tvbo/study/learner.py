@@ -33,7 +33,10 @@ _CALLS_PER_ARGUMENT = 8  # the least default budget, so that many inputs leave r
 
 
 class Learner:
-    """Attributes: `result`, which is None until the study is done."""
+    """Attributes:
+    result: None until the study is done.
+    spent: The calls that earlier studies took from the user's budget, for the message at its end.
+    """
 
     def __init__(
         self,
@@ -56,6 +59,7 @@ class Learner:
         self._seen: int | None = None  # how many runs had finished when the method last looked
         self._shown = self._tally  # the ledger as the task's observations have it
         self.result: Result | None = None
+        self.spent = 0
 
     @property
     def model_is_broken(self) -> bool:
@@ -170,7 +174,8 @@ class Learner:
 
     def _stop_if_stuck(self) -> None:
         if self._calls_left <= 0:
-            reason = f"the budget of {self._budget} calls is used up; raise max_calls to go on"
+            budget = self.spent + self._budget
+            reason = f"the budget of {budget} calls is used up; raise max_calls to go on"
             reason += remedy(self._task.predictors.values())
             self._finish(self.so_far(reason), out_of_budget=True)
         elif error := self._streak_of_errors():
