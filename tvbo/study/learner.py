@@ -20,8 +20,8 @@ from tvbo.simulators.faults import is_simulators_fault
 from tvbo.storage.answers import Answer, recall, remember
 from tvbo.storage.run import Run
 from tvbo.study.basis import basis_of, record_basis
-from tvbo.study.digest import digest
 from tvbo.study.ledger import Ledger
+from tvbo.study.observing import observations_of
 from tvbo.study.options import Options
 from tvbo.study.question import question_of
 from tvbo.tensors import RandomStream
@@ -127,7 +127,8 @@ class Learner:
         self._shown = self._tally
         task, options = self._task, self._options
         pool_numbers = options.method.takes_any_simulator and task.surrogate is None
-        task.observed = digest(self._ledger, task, options.on_error == "failure", pool_numbers)
+        errors_are_failures = options.on_error == "failure"
+        task.observed = observations_of(self._ledger, task, errors_are_failures, pool_numbers)
 
     @torch.no_grad()
     def _propose(self, count: int) -> list[Run]:

@@ -74,12 +74,11 @@ class Study:
         check_problem(problem)
         self._options = chosen = Options.among(locals())
         if cost is None:
-            if not (failure_cost is None and max_pf is None and start is None):
+            if any(x is not None for x in (failure_cost, max_pf, max_hazard, constraints, start)):
                 raise ValueError(
-                    "failure_cost, max_pf and start are for optimizing: pass cost too."
+                    "failure_cost, max_pf, max_hazard, constraints and start are for optimizing: "
+                    "pass cost too."
                 )
-            if constraints is not None or max_hazard is not None:
-                raise ValueError("max_hazard and constraints are for optimizing: pass cost too.")
             goal, design = None, problem.checked_design(at, "at")
         else:
             if at is not None:
