@@ -295,22 +295,6 @@ def test_a_store_has_the_inputs_before_and_after_its_answer(tmp_path):
     assert stored_result(Store(store)).to_dict() == result.to_dict()
 
 
-def test_an_unfinished_study_with_a_bound_on_the_hazard_has_a_report(tmp_path):
-    problem = tvbo.Problem(
-        lambda size, a, t: size - a - t,
-        {"a": stats.norm()},
-        time=[1, 2, 3],
-        design={"size": (4, 9)},
-    )
-    store = tmp_path / "s.db"
-    study = tvbo.Study(problem, cost=lambda size: size, max_hazard=1e-3, store=store, seed=0)
-    while not Store(store).history():
-        for trial in study.ask(4):
-            study.tell(trial, problem.model(**trial.inputs))
-    stored_result(Store(store)).report(tmp_path / "page.html")
-    assert "Not converged" in (tmp_path / "page.html").read_text("utf-8")
-
-
 def test_verdicts():
     def verdict(result, **limits):
         (target,) = targets_of(result, Limits(**limits))

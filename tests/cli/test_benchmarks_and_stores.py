@@ -132,11 +132,3 @@ def test_a_stored_seed_is_reported_with_all_its_digits(cli, tmp_path):
     study.tell(trial, 1.0)
     assert cli("report", store)[0] == 0
     assert f">{trial.inputs['seed']}<" in store.with_suffix(".html").read_text("utf-8")
-
-
-def test_an_export_leaves_out_earlier_runs_of_another_mesh(cli, tmp_path):
-    store, old = tmp_path / "mesh.db", {"a": [0.0], "b": [0.0], "margin": [[1.0, 2.0]]}
-    study = tvbo.Study(tvbo.Problem(None, INPUTS), store=store, data=old, seed=0)
-    study.tell(study.ask()[0], [3.0, 4.0, 5.0])
-    rows = list(csv.reader(cli("show", store, "--csv")[1].splitlines()))
-    assert [row[2:] for row in rows[1:]] == [["3.0", "4.0", "5.0", ""]]

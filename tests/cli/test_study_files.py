@@ -255,9 +255,3 @@ def test_a_file_that_must_not_be_written_is_refused_before_any_run(cli, study, f
     for target in (study, study.with_suffix(".db"), study.parent, "missing/page.html"):
         assert cli("run", study, flag, target)[0] == 2
     assert (study.read_text(), calls(study)) == (STUDY, 0)
-
-
-def test_a_script_whose_model_returns_nothing_is_a_mistake(cli, write):
-    text = "import tvbo\nproblem = tvbo.Problem(lambda a: None, {'a': tvbo.normal(0, std=1)})"
-    status, _, err = cli("run", write(text, "script.py"))
-    assert status == 2 and "must return a number" in err

@@ -188,15 +188,6 @@ def test_the_trade_off(tie, tmp_path):
     assert line.get_ydata() == pytest.approx(exact, rel=0.003)
 
 
-def test_the_trade_off_names_its_whole_budget(tie):
-    with pytest.warns(tvbo.NotConvergedWarning) as caught:
-        found = tvbo.trade_off(
-            tie.problem, lambda size: size, max_pf=[1e-2, 1e-3], max_calls=3, seed=0
-        )
-    texts = [*(str(each.message) for each in caught), *(each.reason for each in found.results)]
-    assert found.calls == 3 and all("budget of 3 calls" in text for text in texts)
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

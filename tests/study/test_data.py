@@ -57,13 +57,6 @@ def test_other_forms_of_a_table(sim, form):
     assert all(np.array_equal(runs[name], table[name]) for name in table)
 
 
-def test_a_data_frame_says_that_a_run_worked_in_the_words_of_a_file(sim, tmp_path):
-    frame = pd.DataFrame(sim.table(4) | {"error": ["ok", "No", "-", "diverged"]})
-    frame.to_csv(tmp_path / "runs.csv")
-    for data in (frame, tmp_path / "runs.csv"):
-        assert sim.study(data=data).result().runs["error"].tolist() == ["", "", "", "diverged"]
-
-
 def test_repeats_that_disagree_are_averaged(sim):
     table = {"a": [1, 1, 2], "b": [0, 0, 0], "margin": [1.0, 3.0, 1.0]}
     study = sim.study(data=table)

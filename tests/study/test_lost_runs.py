@@ -18,7 +18,6 @@ def killed_worker():
 
 def test_the_bystanders_of_a_killed_worker_are_retried_alone(sim):
     fatal, running, crowded = sim.study().ask()[0].inputs["a"], [], []
-    killed_worker()  # its import takes so long that the threads would overtake each other
 
     def model(a, b):
         running.append(a)

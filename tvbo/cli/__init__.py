@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("ignore", NotConvergedWarning)  # the summary says so
             warnings.showwarning = _show_warning
             return arguments.command(arguments)
-    except (ValueError, TypeError, OSError, ImportError, RuntimeError) as error:
+    except (ValueError, OSError, ImportError, RuntimeError) as error:
         _say("\n".join([str(error), *getattr(error, "__notes__", [])]))
         return 2
     except KeyboardInterrupt as interrupt:

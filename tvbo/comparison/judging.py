@@ -25,7 +25,6 @@ Design = dict[str, float]
 
 QUICK: dict[str, Any] = {"max_calls": 16, "tolerance": 0.3}
 _DRAWN_COLUMNS = 3  # runs are kept if they can be drawn in a plane: two numbers and the margin
-_DRAWN_INSTANTS = 151  # of a curve: enough for a figure
 
 
 def estimate(source: Source, method: Any, replication: Replication, **options: Any) -> Record:
@@ -142,5 +141,5 @@ def curve(result: Any) -> Record:
     """A cumulative curve, if the result has one, thinned to what a figure can show."""
     if result.pf_curve is None:
         return {}
-    rows = np.unique(np.linspace(0, len(result.times) - 1, _DRAWN_INSTANTS).round().astype(int))
+    rows = np.unique(np.linspace(0, len(result.times) - 1, 151).round().astype(int))
     return {"times": result.times[rows], "pf_curve": result.pf_curve[rows]}

@@ -19,8 +19,6 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 from tvbo.comparison.records import Record, Records
 from tvbo.comparison.usage import hardware, measured
 from tvbo.notices import NotConvergedWarning
-from tvbo.simulators.executors import executor_of
-from tvbo.simulators.faults import message_of
 
 
 @dataclass(frozen=True)
@@ -90,7 +88,8 @@ def in_process(jobs: Sequence[Job]) -> Ended:
 
 
 def on_executor(executor: Any, jobs: Sequence[Job]) -> Ended:
-    pool = executor_of(executor)
+    is_dask_client = hasattr(executor, "get_executor")
+    pool = executor.get_executor(pure=False) if is_dask_client else executor
     if isinstance(executor, ThreadPoolExecutor):
         calls = [partial(replicate, job.measure, job.replication) for job in jobs]
     else:
@@ -131,7 +130,7 @@ def _in_worker(measure: bytes, replication: Replication) -> Record:
 
 
 def _raised(error: BaseException) -> Record:
-    return {"raised": message_of(error), "traceback": traceback.format_exc()}
+    return {"raised": f"{type(error).__name__}: {error}", "traceback": traceback.format_exc()}
 
 
 def _describe(record: Record) -> str:

@@ -16,7 +16,6 @@ SYSTEM = "system"  # the name of the system's probability, beside those of modes
 PF_TOLERANCE, COST_TOLERANCE = 0.02, 0.003
 _FINEST = 0.007  # of a probability behind a cost; finer takes minutes
 _QUICK = 0.3
-_MOST_SAMPLES = 50_000  # of a spectral problem, where each is a run in every state
 _OTHER_SEEDS = 1_000_000  # so that the judge shares no sample with the method
 
 
@@ -76,7 +75,5 @@ def _constraint_probabilities(
 ) -> dict[str, float]:
     if problem.model is mooring.simulate:  # too slow to sample
         return mooring_quadrature.true_probabilities(design)
-    (found,) = estimators.constraint_probabilities(
-        problem, [design], max_samples=_MOST_SAMPLES, **options
-    )
+    (found,) = estimators.constraint_probabilities(problem, [design], max_samples=50_000, **options)
     return {name: probability.pf for name, probability in found.items()}

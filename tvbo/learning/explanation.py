@@ -17,6 +17,7 @@ from tvbo.estimators.surrogate_margins import SurrogateMargins
 from tvbo.learning.estimate import Estimate
 from tvbo.learning.surrogates import Fitted
 from tvbo.models.ensemble import KrigingEnsemble
+from tvbo.models.power_laws import PowerLawKriging
 from tvbo.problem.columns import Columns
 from tvbo.problem.latent import LatentSpace
 from tvbo.results.explained import DesignPoint
@@ -96,12 +97,8 @@ def _leave_one_out(fitted: Fitted) -> dict[str, dict[str, list[float]]]:
     """Each run's margin, and its prediction from the others, on the surrogate's own scale."""
     found = {}
     for name, predictor in fitted.predictors.items():
-        if isinstance(model := predictor.model, KrigingEnsemble):
-            process = model.members.process
-            precision = process.whitener.square().sum(-2)
-            means = process.y - process.weights[:, 0] / precision
-            variance = (process.variance / precision).mean(0) + means.var(0, correction=0)
-            parts = process.y, means.mean(0), (variance * model.members.widening).sqrt()
-            lists = (part.flatten().tolist() for part in parts)
+        if isinstance(model := predictor.model, KrigingEnsemble | PowerLawKriging):
+            observed, means, variances = model.cross_validation()
+            lists = (part.tolist() for part in (observed, means, variances.sqrt()))
             found[name] = dict(zip(("observed", "predicted", "std"), lists, strict=True))
     return found

@@ -10,11 +10,13 @@ from torch import Tensor
 
 from tvbo.learning import margin_kinds
 from tvbo.learning.piece_trials import PieceTrials
+from tvbo.learning.power_law_trials import PowerLawTrials
 from tvbo.learning.task import Task
 from tvbo.models.censored import CensoredKriging, IntervalKriging
 from tvbo.models.ensemble import KrigingEnsemble
 from tvbo.models.gaussian import GaussianModel
 from tvbo.models.kriging import Kriging
+from tvbo.models.power_laws import PowerLawKriging
 from tvbo.models.predictor import ModelPredictor
 from tvbo.problem import Problem
 from tvbo.problem.arguments import ArgumentSpace
@@ -61,7 +63,7 @@ class SmoothFitter:
 
 class EnsembleFitter:
     """The default: a `KrigingEnsemble`, unless the runs show that a margin jumps, is rounded or
-    clipped, or is made of pieces."""
+    clipped, is made of pieces, or is a difference of power laws."""
 
     def __init__(self, task: Task) -> None:
         self._view, self._views = VaryingColumns(task.space), views_of_varying(task.space)
@@ -72,7 +74,7 @@ class EnsembleFitter:
         self._catalogues = [i for i, name in enumerate(names) if name in inputs.catalogues]
         self._smooth, self._of_exact_runs = SmoothFitter(task), SmoothFitter(task)
         self._intervals: IntervalKriging | None = None
-        self._pieces_or_smooth = PieceTrials(self._views, self._smooth)
+        self._best_model = PowerLawTrials(PieceTrials(self._views, self._smooth))
         self._misses = 0  # runs that were aimed at zero and left the gap around it open
 
     def __call__(self, points: Tensor, y: Tensor) -> ModelPredictor:
@@ -101,7 +103,10 @@ class EnsembleFitter:
             if ties_are_clipped and (model := self._clipped(X, y)):
                 self._smooth.latest = None  # it would count the runs since its fit as misses
                 return model
-        return self._pieces_or_smooth(X, y)
+        best = self._best_model(X, y)
+        if isinstance(best, PowerLawKriging):
+            self._misses = 0  # no margin with a jump is fitted so well
+        return best
 
     def _has_exact_ties(self, X: Tensor, y: Tensor) -> bool:
         """Even an exact margin repeats its values, if it is of discrete inputs or of catalogues."""

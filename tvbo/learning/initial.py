@@ -18,8 +18,11 @@ _MOST_PIECES = 5  # a law with more atoms or modes is sampled like a continuous 
 Plan = Callable[[Task, int, RandomStream], Tensor]  # so many points, from a stream
 
 
-def first_runs(task: Task, size: int, plan: Plan | None = None) -> Generator[Step, None, None]:
-    """Propose the points of `plan` until `size` runs have a value or are on their way to one."""
+def first_runs(
+    task: Task, size: int, plan: Plan | None = None, enough: Callable[[], bool] = lambda: False
+) -> Generator[Step, None, None]:
+    """Propose the points of `plan` until `size` runs have a value or are on their way to one, or
+    until those so far are `enough`."""
     size = max(size, task.batch) if len(task.observed) < size else size
     space, broken = task.space, task.latent.inputs.broken
     varying = {space.names[i] for i in space.varying if space.low[i] < space.high[i]}
@@ -44,7 +47,7 @@ def first_runs(task: Task, size: int, plan: Plan | None = None) -> Generator[Ste
         points = planned(lap)[start:][: max(0, min(count, missing()))]
         return requests(points, purpose="start")
 
-    while missing() > 0 or len(task.observed) < min(size, max(4, size // 2)):
+    while (missing() > 0 or len(task.observed) < min(size, max(4, size // 2))) and not enough():
         yield Step(propose)
 
 
@@ -94,7 +97,7 @@ def _pieces(task: Task) -> dict[int, Tensor]:
     """By score, the ranges of an input's labels or of its few atoms and separate modes."""
     latent, inputs = task.latent, task.latent.inputs
     broken, found = inputs.broken, {}
-    for column, name in enumerate([*latent.variables, *latent.processes]):
+    for column, name in enumerate(latent.score_names):
         if name in broken and not inputs.given[name].accumulated:
             pieces = broken[name].pieces()
             if name in inputs.labels or len(pieces) <= _MOST_PIECES:
@@ -104,17 +107,19 @@ def _pieces(task: Task) -> dict[int, Tensor]:
 
 def _distinct_plan(task: Task, size: int, stream: RandomStream) -> Tensor:
     """Where all inputs are discrete, a plan would repeat its points."""
-    points = wide_plan(task, 20 * size, stream).unique(dim=0)
-    rows = torch.linspace(0, len(points) - 1, min(size, len(points)), device=task.device)
-    return points[rows.round().long()]
+    return _some_distinct(wide_plan(task, 20 * size, stream), size)
 
 
 def _table_plan(task: Task, size: int, stream: RandomStream) -> Tensor:
     """Where only the state varies, there may be fewer different points than a plan has."""
     instants = torch.arange(task.latent.instants, device=task.device)
     scores = task.space.low.new_zeros(len(instants), task.latent.score_dim)
-    points = points_at(task, scores, instants, task.design).unique(dim=0)
-    rows = torch.linspace(0, len(points) - 1, min(size, len(points)), device=task.device)
+    return _some_distinct(points_at(task, scores, instants, task.design), size)
+
+
+def _some_distinct(points: Tensor, size: int) -> Tensor:
+    points = points.unique(dim=0)
+    rows = torch.linspace(0, len(points) - 1, min(size, len(points)), device=points.device)
     return points[rows.round().long()]
 
 

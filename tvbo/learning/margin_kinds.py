@@ -1,4 +1,4 @@
-"""Tells from its values that a margin is not smooth: it jumps, or is rounded or clipped."""
+"""Tells from its values that a margin is a polynomial, or that it jumps, is rounded or clipped."""
 
 import math
 from collections.abc import Iterable
@@ -16,7 +16,20 @@ _AIMED = 0.5  # a run predicted within this share of its margin was expected nea
 _RUNS_FOR_A_KINK = 50  # with fewer, the evidence for a kernel is too weak to name a cause
 # Runs that differ in fewer inputs are steps from one point, and tie if those inputs do nothing.
 _UNRELATED = 3
+_EXACT = 1e-6  # of the margin's scatter: a smooth margin seldom comes so near a polynomial
 _COARSE = 0.03  # of the margin's scatter: finer rounding passes for a little noise
+
+
+def is_polynomial(X: Tensor, y: Tensor) -> bool:
+    """Whether a plane or a quadratic with fewer terms than there are runs passes through all."""
+    terms = plane = torch.cat([torch.ones_like(X[:, :1]), X], 1)
+    first, second = torch.triu_indices(plane.shape[1], plane.shape[1], device=X.device)
+    if len(first) < len(y):
+        terms = plane[:, first] * plane[:, second]
+    if terms.shape[1] >= len(y) or len(y.unique()) < len(y):
+        return False
+    basis = torch.linalg.qr(terms).Q
+    return bool((y - basis @ (y @ basis)).norm() < _EXACT * y.std())
 
 
 def has_gap(y: Tensor) -> bool:

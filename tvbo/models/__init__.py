@@ -5,6 +5,7 @@ from tvbo.models.ensemble import KrigingEnsemble
 from tvbo.models.kriging import Kriging
 from tvbo.models.piecewise import Envelope, TwoRegimes
 from tvbo.models.pooled import PooledKriging
+from tvbo.models.power_laws import PowerLawKriging
 from tvbo.models.scatter.regression import ScatterRegression
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Kriging",
     "KrigingEnsemble",
     "PooledKriging",
+    "PowerLawKriging",
     "ScatterRegression",
     "TwoRegimes",
 ]

@@ -110,6 +110,13 @@ class KrigingEnsemble(GaussianModel):
         log_densities = -(errors.square() / variances + (2 * math.pi * variances).log()) / 2
         return float((log_densities + self.warp.log_slopes(self.train_targets)).sum())
 
+    def cross_validation(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each run on the scale of the posterior; and its mean and variance, given the others."""
+        process = self.members.process
+        precisions = process.whitener.square().sum(-2)
+        means = process.y - process.weights[:, 0] / precisions
+        return process.y.flatten(), *self._mixed(means, process.variance / precisions)
+
     @property
     def noise(self) -> float:  # type: ignore[override]
         return self.members.noise

@@ -140,7 +140,7 @@ class ArgumentSpace:
 
 def _extreme_scores(latent: LatentSpace) -> Tensor:
     """Scores at which the inputs come near the ends of their ranges."""
-    names, inputs = [*latent.variables, *latent.processes], latent.inputs
+    names, inputs = latent.score_names, latent.inputs
     axes = torch.eye(len(names), dtype=torch.float64, device=latent.device)
     rows = {
         name: SPREAD * torch.stack([axis, -axis]) for name, axis in zip(names, axes, strict=True)

@@ -7,11 +7,8 @@ from typing import Any
 import numpy as np
 
 from tvbo.results.fields import ResultFields
-from tvbo.tensors import TINY
 
 _MOST_PERIODS = 1_000_000
-_ROUNDING = 1e-9  # of a period: times that are so close count as equal
-_WIDEST = 30  # half-width of a band in logarithms, so that its exponential stays finite
 
 
 def period_ends(result: ResultFields, period: float) -> np.ndarray:
@@ -20,14 +17,14 @@ def period_ends(result: ResultFields, period: float) -> np.ndarray:
     start, gaps = float(times[0]), np.diff(times)
     if not result.continuous_time:
         gap = float(gaps.min()) if len(gaps) else period
-        if gap > period * (1 + _ROUNDING):
+        if gap > period * (1 + 1e-9):
             raise ValueError(
                 f"period={period:g} is shorter than the step between the problem's instants, "
                 f"which is {gap:g}."
             )
         # An instant then stands for the period that it closes, as in time=[1, 2, 3].
         start -= gap * (math.isclose(gap, period) or math.isclose(gap, start))
-    count = math.ceil((times[-1] - start) / period - _ROUNDING)
+    count = math.ceil((times[-1] - start) / period - 1e-9)
     if count > _MOST_PERIODS:
         raise ValueError(f"period={period:g} gives more than {_MOST_PERIODS:,} periods.")
     return np.minimum(start + period * np.arange(count + 1), times[-1])
@@ -48,10 +45,10 @@ def hazard_interval(result: ResultFields, period: float) -> tuple[np.ndarray, np
     total, shared, variance = (
         np.diff(_at(result, np.cumsum(x), ends)).clip(0) for x in (steps, steps * shared, own**2)
     )
-    width = (np.hypot(shared, np.sqrt(variance)) / (total + TINY)).clip(max=_WIDEST)
+    width = (np.hypot(shared, np.sqrt(variance)) / (total + 1e-300)).clip(max=30)
     lower, upper = (_at(result, end, ends) for end in result.pf_curve_interval)
     # A period in which nothing was resolved is bounded only by the curve's own band.
-    most = ((upper[1:] - lower[:-1]) / (1 - lower[:-1]).clip(TINY)).clip(rates, 1)
+    most = ((upper[1:] - lower[:-1]) / (1 - lower[:-1]).clip(1e-300)).clip(rates, 1)
     resolved = (lower[1:] > 0) & (total > 0)
     high = np.where(resolved, np.minimum(rates * np.exp(width), most), most)
     return rates * np.exp(-width) * resolved, high
@@ -82,7 +79,7 @@ def _at(result: ResultFields, totals: np.ndarray, ends: np.ndarray) -> np.ndarra
     if result.continuous_time:
         found = np.interp(ends[1:], times, totals)
     else:
-        slack = _ROUNDING * (ends[1] - ends[0])
+        slack = 1e-9 * (ends[1] - ends[0])
         found = totals[np.searchsorted(times, ends[1:] + slack, side="right") - 1]
     return np.r_[0.0, found]
 

@@ -22,7 +22,6 @@ _MOST_BARS = 12
 _MOST_POINTS = 1000  # of a curve, or of markers that are drawn one by one
 _LONGEST_LABEL = 28  # a longer name would leave its plot no room
 PANEL_SIZE = (4.6, 3.4)  # inches
-Z95 = 1.96
 
 Panel = Callable[[Axes], None]
 LeaveOneOut = Mapping[str, Mapping[str, list[float]]]
@@ -169,7 +168,7 @@ def _leave_one_out(ax: Axes, by_mode: LeaveOneOut) -> None:
     for runs in by_mode.values():
         scaled = np.array(runs["observed"]) / np.abs(runs["observed"]).max(initial=1e-300)
         ax.plot(scaled, standardized_errors(runs), "o", color=_BLUE, ms=4, rasterized=are_many)
-    ax.axhspan(-Z95, Z95, color=_BLUE, alpha=0.12, linewidth=0, label="95 % should lie here")
+    ax.axhspan(-1.96, 1.96, color=_BLUE, alpha=0.12, linewidth=0, label="95 % should lie here")
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set(xlabel="output of the run, scaled", ylabel="error / standard deviation")
     ax.set(title="Each run, predicted from the others")

@@ -159,10 +159,7 @@ class Result(ResultFields):
         from tvbo.results.report.page import write_report
 
         given = {"max_pf": max_pf, "max_hazard": max_hazard, "period": period}
-        limits = dict(self.basis.get("limits", {}))
-        if self.step_errors is None:  # an unfinished study has no hazard to judge yet
-            limits.pop("max_hazard", None)
-        limits |= {name: limit for name, limit in given.items() if limit is not None}
+        limits = self.basis.get("limits", {}) | {k: x for k, x in given.items() if x is not None}
         write_report(path, title, self, self._explanation, Limits(**limits))
 
     def to_dict(self) -> dict[str, Any]:

@@ -37,8 +37,7 @@ class Command:
     `{load:.13e}` fits CalculiX's 20, `{load:fit10}` puts the most digits into exactly 10 columns,
     and `{load:nastran8}` does so in 8 with exponents as in `1.2345-6`. `{{load}}` gives the text
     `{load}`. All other braces stay as they are. A `Choice` is written as its label, and a
-    `RandomField` or a history's path with one value on each line. Without a format, a count or a
-    `Seed` is written as an integer.
+    `RandomField` or a history's path with one value on each line. Write a `Seed` as `{seed:.0f}`.
 
     Args:
         argv: The program and its arguments, run without a shell inside the run's folder. Give

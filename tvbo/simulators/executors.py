@@ -11,15 +11,10 @@ from tvbo.simulators.slurm import Jobs
 _LOOK_EVERY = 5.0  # seconds; Dask restarts a dead worker in less
 
 
-def executor_of(given: Any) -> Any:
-    """An executor as it is, or that of a Dask client, which must not reuse a call's result."""
-    return given.get_executor(pure=False) if hasattr(given, "get_executor") else given
-
-
 class Workers:
     def __init__(self, executor: Any) -> None:
-        self._executor = executor_of(executor)
         self._client = executor if hasattr(executor, "get_executor") else None
+        self._executor = executor if self._client is None else executor.get_executor(pure=False)
         self._jobs = Jobs.of(self._client)
         self._own_pool: ProcessPoolExecutor | None = None
         self._last_look = time.monotonic()
@@ -63,6 +58,5 @@ class Workers:
 
 def _like(pool: ProcessPoolExecutor) -> ProcessPoolExecutor:
     """A fresh pool with the same settings: one dead worker breaks a process pool for good."""
-    # The standard library has no public way to read them.
     settings = ("max_workers", "mp_context", "initializer", "initargs")
     return ProcessPoolExecutor(**{name: getattr(pool, f"_{name}") for name in settings})

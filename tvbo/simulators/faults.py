@@ -29,12 +29,8 @@ _EVICTED = re.compile(r"CommandError: [^;]* (was killed by signal 15|with status
 _EVICTIONS = 5  # a run that outlasts so many jobs is probably longer than their time limit
 _DECK = re.compile(
     r"TemplateError:|ValueError: \S+ is too wide for the field"  # the second is tvbo 0.1.0's
-    r"|CommandError: [^;]* left no readable result|OutputsChanged:"
+    r"|CommandError: [^;]* left no readable result"
 )
-
-
-class OutputsChanged(ValueError):
-    """The model returned a new output or an array of a new shape, as it does after remeshing."""
 
 
 def message_of(error: BaseException) -> str:
@@ -49,10 +45,6 @@ def is_machines_fault(message: str) -> bool:
 def is_eviction(message: str) -> bool:
     """Whether the run was told to end, so that it cannot have harmed any other."""
     return _EVICTED.match(message) is not None
-
-
-def is_change_of_outputs(message: str) -> bool:
-    return message.startswith("OutputsChanged:")
 
 
 def retries_after(message: str) -> int:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from tvbo.problem.modes import entry_name
-from tvbo.problem.outputs import Shapes, shapes_of
 from tvbo.results.result import Result, plain
 from tvbo.results.summary import aligned, printable, probability
 from tvbo.storage.answers import recall
@@ -84,16 +83,9 @@ def _state(store: Store, runs: Sequence[Run]) -> tuple[str, Result | None]:
 def _table(store: Store, runs: Sequence[Run]) -> dict[str, np.ndarray]:
     own = [run for run in runs if run.outputs and not run.imported]
     outputs = dict.fromkeys(name for run in own or runs for name in run.outputs or ())
-    if own:  # rows from `data=` may have the arrays of another mesh, which the study left out
-        shapes = shapes_of(own[0].outputs or {})
-        runs = [run for run in runs if not run.imported or _fits(run, shapes)]
     table = columns(runs, store.arguments, list(outputs))
     for name, labels in store.problem.get("labels", {}).items():
         table[name] = np.array(labels, object)[table[name].astype(int)]
     for name in table.keys() & store.problem.get("seeds", ()):
         table[name] = table[name].astype(int)  # or a report would round it
     return table
-
-
-def _fits(run: Run, shapes: Shapes) -> bool:
-    return all(shapes.get(name, own) == own for name, own in shapes_of(run.outputs or {}).items())

@@ -16,7 +16,7 @@ from tvbo.problem.outputs import Shapes
 from tvbo.results.result import Result
 from tvbo.storage.run import Run
 from tvbo.study.data_arrays import arrays_in, joined_entries, path_columns
-from tvbo.study.data_file import DataFile, is_error
+from tvbo.study.data_file import DataFile
 from tvbo.study.outcomes import flaw_in, named_outputs
 
 _ROWS_LISTED = 10  # in a warning
@@ -54,7 +54,7 @@ class Data:
     def _read(self, table: dict[str, list[Any]]) -> None:
         task, self._rows = self._task, max(map(len, table.values()), default=0)
         check_limit("runs", self._rows)
-        errors = [str(x) if is_error(x) else None for x in table.pop("error", [""] * self._rows)]
+        errors = [_message(cell) for cell in table.pop("error", [None] * self._rows)]
         columns = task.problem.columns
         for name, path in columns.paths.items():
             table |= path_columns(table, name, path, task.latent.times)
@@ -99,8 +99,9 @@ class Data:
         ]
         if len(unused) > self._left_out:
             self._left_out = len(unused)
-            listed = ", ".join(map(str, unused[:_ROWS_LISTED]))
-            listed += ", …" * (len(unused) > _ROWS_LISTED)
+            listed = ", ".join(map(str, unused[:_ROWS_LISTED])) + ", …" * (
+                len(unused) > _ROWS_LISTED
+            )
             warn(
                 f"{len(unused)} of the {self._rows} rows of data lack a value: left out ({listed})."
             )
@@ -181,6 +182,10 @@ def _cells(column: Any) -> list[Any]:
     return list(column.values() if isinstance(column, Mapping) else column)
 
 
+def _message(cell: Any) -> str | None:
+    return str(cell) if isinstance(cell, str) and cell.strip() else None
+
+
 def _numbers(column: Sequence[Any], name: str, strict: bool) -> list[float]:
     """NaN for a missing value. Text that is no number is missing too, or if `strict` refused."""
     numbers = []
@@ -188,7 +193,7 @@ def _numbers(column: Sequence[Any], name: str, strict: bool) -> list[float]:
         try:
             numbers.append(float(cell))
         except (TypeError, ValueError):
-            if strict and isinstance(cell, str) and cell.strip():
+            if strict and _message(cell):
                 raise ValueError(
                     f"Row {row} of the column {name!r} in data is {cell!r}, which is no number."
                 ) from None

@@ -48,9 +48,4 @@ class DataFile:
 def errors_in(table: Table) -> list[str]:
     """Each row's error, which is empty for a run that worked."""
     texts = table.texts("error") if "error" in table.names else [""] * len(table.rows)
-    return [text if is_error(text) else "" for text in texts]
-
-
-def is_error(cell: Any) -> bool:
-    """Whether a cell of the column `error` says that its run failed."""
-    return isinstance(cell, str) and not is_missing(cell) and folded(cell) not in _ALL_IS_WELL
+    return ["" if is_missing(text) or folded(text) in _ALL_IS_WELL else text for text in texts]

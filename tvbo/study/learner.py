@@ -20,8 +20,8 @@ from tvbo.simulators.faults import is_simulators_fault
 from tvbo.storage.answers import Answer, recall, remember
 from tvbo.storage.run import Run
 from tvbo.study.basis import basis_of, record_basis
+from tvbo.study.digest import digest
 from tvbo.study.ledger import Ledger
-from tvbo.study.observing import observations_of
 from tvbo.study.options import Options
 from tvbo.study.question import question_of
 from tvbo.tensors import RandomStream
@@ -33,10 +33,7 @@ _CALLS_PER_ARGUMENT = 8  # the least default budget, so that many inputs leave r
 
 
 class Learner:
-    """Attributes:
-    result: None until the study is done.
-    spent: The calls that earlier studies took from the user's budget, for the message at its end.
-    """
+    """Attributes: `result`, which is None until the study is done."""
 
     def __init__(
         self,
@@ -59,7 +56,6 @@ class Learner:
         self._seen: int | None = None  # how many runs had finished when the method last looked
         self._shown = self._tally  # the ledger as the task's observations have it
         self.result: Result | None = None
-        self.spent = 0
 
     @property
     def model_is_broken(self) -> bool:
@@ -127,8 +123,7 @@ class Learner:
         self._shown = self._tally
         task, options = self._task, self._options
         pool_numbers = options.method.takes_any_simulator and task.surrogate is None
-        errors_are_failures = options.on_error == "failure"
-        task.observed = observations_of(self._ledger, task, errors_are_failures, pool_numbers)
+        task.observed = digest(self._ledger, task, options.on_error == "failure", pool_numbers)
 
     @torch.no_grad()
     def _propose(self, count: int) -> list[Run]:
@@ -175,8 +170,7 @@ class Learner:
 
     def _stop_if_stuck(self) -> None:
         if self._calls_left <= 0:
-            budget = self.spent + self._budget
-            reason = f"the budget of {budget} calls is used up; raise max_calls to go on"
+            reason = f"the budget of {self._budget} calls is used up; raise max_calls to go on"
             reason += remedy(self._task.predictors.values())
             self._finish(self.so_far(reason), out_of_budget=True)
         elif error := self._streak_of_errors():
@@ -187,9 +181,11 @@ class Learner:
         """The last error, if the simulator seems to have broken down."""
         if self._ledger.finished <= self._finished_at_start:
             return None
-        are_results = self._options.on_error == "failure"  # the simulator's own errors
-        streak = self._ledger.streak(lambda error: not (are_results and is_simulators_fault(error)))
-        return streak[0].error if len(streak) >= _HOPELESS_STREAK else None
+        errors = [run.error for run in self._ledger.asked if not run.is_pending]
+        if self._options.on_error == "failure":  # then the simulator's own errors are results
+            errors = [None if error and is_simulators_fault(error) else error for error in errors]
+        is_hopeless = len(errors) >= _HOPELESS_STREAK and all(errors[-_HOPELESS_STREAK:])
+        return errors[-1] if is_hopeless else None
 
     def _completed(self, result: Result) -> Result:
         return replace(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -132,17 +131,9 @@ class Ledger:
         del self.runs[run.id]
         self.runs[run.id] = run
 
-    def failed(self, only: Callable[[str], bool] = bool) -> list[Run]:
-        """The study's own failed runs: all, or `only` those with certain errors."""
-        return [run for run in self.asked if run.error and only(run.error)]
-
-    def streak(self, only: Callable[[str], bool]) -> list[Run]:
-        """The runs that have last failed in a row with such errors, the latest first."""
-        finished = (run for run in reversed(self.asked) if not run.is_pending)
-        return list(takewhile(lambda run: run.error and only(run.error), finished))
-
-    def reopen(self, failed: Sequence[Run]) -> None:
-        """Make failed runs pending again."""
+    def reopen_failed(self, only: Callable[[str], bool] = bool) -> None:
+        """Make failed runs pending again: all, or `only` those with certain errors."""
+        failed = [run for run in self.asked if run.error and only(run.error)]
         if failed and self.store is not None:
             self.store.reopen([run.id for run in failed])
         self.runs |= {run.id: replace(run, error=None) for run in failed}

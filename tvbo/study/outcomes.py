@@ -12,20 +12,15 @@ from tvbo.problem import Problem
 from tvbo.problem.base import MARGIN
 from tvbo.problem.modes import Modes, entry_name
 from tvbo.problem.outputs import Shapes, check_numbers, check_shape, read_outputs, shapes_of
-from tvbo.simulators.faults import OutputsChanged, message_of
+from tvbo.simulators.faults import message_of
 from tvbo.storage.run import Run
 
 
 class Judge:
-    """Finishes runs. The first one that works settles which outputs the model has.
-
-    Attributes:
-        changed: The runs that were refused with `OutputsChanged`, with what they returned.
-    """
+    """Finishes runs. The first one that works settles which outputs the model has."""
 
     def __init__(self, task: Task, on_error: str, outputs: Shapes) -> None:
         self._task, self._on_error, self.outputs = task, on_error, outputs
-        self.changed: list[Run] = []
 
     def returned(self, run: Run, value: Any) -> Run:
         """The run with the model's `value`. Raises if that has the wrong type, shape or names."""
@@ -35,13 +30,12 @@ class Judge:
         # A model with several outputs may still return one bare NaN, to say that it failed.
         if not (isinstance(value, Mapping) or shapes[MARGIN] or math.isfinite(outputs[MARGIN])):
             return self.failed(run, ValueError(f"The model returned {outputs[MARGIN]}."))
-        try:
-            self._check_like_earlier(outputs, shapes)
-        except ValueError as mismatch:
-            if self._may_have_ended_early(shapes):
-                raise
-            self.changed.append(replace(run, outputs=outputs))
-            raise OutputsChanged(str(mismatch)) from None
+        if self.outputs and set(outputs) != set(self.outputs):
+            raise ValueError(f"The model returned {list(outputs)}, but earlier {[*self.outputs]}.")
+        # A run that ended early may have a bare NaN in place of any of its arrays.
+        for name, earlier in self.outputs.items():
+            if shapes[name] or math.isfinite(outputs[name]):
+                check_shape(name, shapes[name], earlier)
         # Until the shapes are known, a bare NaN may stand in place of a history.
         lost = (not shapes[name] and math.isnan(y) for name, y in outputs.items())
         if self._task.problem.history and any(lost):
@@ -57,22 +51,6 @@ class Judge:
             raise error if isinstance(error, BaseException) else RuntimeError(error)
         text = error if isinstance(error, str) else message_of(error)
         return replace(run, error=text if text.strip() else "failed")
-
-    def _check_like_earlier(self, outputs: Mapping[str, Any], shapes: Shapes) -> None:
-        if self.outputs and set(outputs) != set(self.outputs):
-            raise ValueError(f"The model returned {list(outputs)}, but earlier {[*self.outputs]}.")
-        # A run that ended early may have a bare NaN in place of any of its arrays.
-        for name, earlier in self.outputs.items():
-            if shapes[name] or math.isfinite(outputs[name]):
-                check_shape(name, shapes[name], earlier)
-
-    def _may_have_ended_early(self, shapes: Shapes) -> bool:
-        """Such a run gives one number, only some of the outputs, or too short a history."""
-        return shapes == {MARGIN: ()} or all(
-            name in self.outputs
-            and (self._task.problem.history or shape in ((), self.outputs[name]))
-            for name, shape in shapes.items()
-        )
 
 
 def flaw_in(

@@ -23,8 +23,9 @@ from tvbo.tensors import tensor
 
 # An answer holds whatever these parts of a task are. Any other part belongs to the question.
 _INCIDENTAL = ("seed", "batch", "device", "observed", "stream")
-# The standard deviations of the latent samples, from the median to the far tails.
-_SCALES = np.array([0.0, 1.0, 1.0, 1.0, 2.0, 4.0])
+_SCALES = np.array(
+    [0.0, 1.0, 1.0, 1.0, 2.0, 4.0]
+)  # of latent samples, from the median to far tails
 _INNER_DESIGNS = 4  # sampled beside the corners of the design box
 
 

@@ -55,7 +55,7 @@ def failure_probability(
         device: Where tensors live; by default a GPU, if there is one and it should pay.
         progress: By default shown on a terminal or in a notebook.
     """
-    return solve(**locals())
+    return _solve(**locals())
 
 
 @suggesting_options
@@ -110,10 +110,10 @@ def optimize(
     """
     if cost is None:
         raise TypeError("cost must be a function of the design variables, not None.")
-    return solve(**locals())
+    return _solve(**locals())
 
 
-def solve(problem: Any, spent: int = 0, **arguments: Any) -> Result:
+def _solve(problem: Any, **arguments: Any) -> Result:
     if getattr(problem, "model", True) is None:
         raise ValueError("The problem has no model to run. Give it one, or use tvbo.Study.")
-    return DrivenStudy(problem, **arguments).run(spent)
+    return DrivenStudy(problem, **arguments).run()

@@ -74,11 +74,12 @@ class Study:
         check_problem(problem)
         self._options = chosen = Options.among(locals())
         if cost is None:
-            if any(x is not None for x in (failure_cost, max_pf, max_hazard, constraints, start)):
+            if not (failure_cost is None and max_pf is None and start is None):
                 raise ValueError(
-                    "failure_cost, max_pf, max_hazard, constraints and start are for optimizing: "
-                    "pass cost too."
+                    "failure_cost, max_pf and start are for optimizing: pass cost too."
                 )
+            if constraints is not None or max_hazard is not None:
+                raise ValueError("max_hazard and constraints are for optimizing: pass cost too.")
             goal, design = None, problem.checked_design(at, "at")
         else:
             if at is not None:
@@ -219,7 +220,7 @@ class Study:
     def _check_runs(self) -> None:
         """Stop if the runs so far show a mistake in the model or in `data=`."""
         if self._learner.model_is_broken:
-            errors = [run.error for run in self._ledger.failed()]
+            errors = [run.error for run in self._ledger.asked if run.error]
             raise RuntimeError(
                 f"The first {len(errors)} runs all failed. {self._prepare_retry()} "
                 f"The last error was {errors[-1]}"
@@ -231,7 +232,7 @@ class Study:
 
     def _prepare_retry(self) -> str:
         """Let a broken model's runs be made again, and return the advice for the user."""
-        self._ledger.reopen(self._ledger.failed())
+        self._ledger.reopen_failed()
         return "They are pending again, to be told once the model works."
 
     def _check_data(self) -> None:

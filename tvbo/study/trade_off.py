@@ -11,13 +11,13 @@ from scipy import special
 
 from tvbo.learning.goal import Goal
 from tvbo.learning.task import Method
-from tvbo.problem import Measured, Problem, SpectralProblem, Survived
+from tvbo.problem import Problem, SpectralProblem
 from tvbo.problem.design import Constraints
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 from tvbo.results.summary import printable
 from tvbo.study.options import OnError, Surrogate, check_problem, suggesting_options
-from tvbo.study.solve import solve
+from tvbo.study.solve import optimize
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -97,10 +97,8 @@ def trade_off(
     discount_rate: float = 0.0,
     period: float = 1.0,
     charge: str = "first-failure",
-    max_hazard: float | None = None,
     constraints: Constraints | None = None,
     start: Design | None = None,
-    given: Sequence[Survived | Measured] = (),
     method: str | Method = "auto",
     tolerance: float = 0.05,
     max_calls: int | None = None,
@@ -137,15 +135,14 @@ def trade_off(
     bounds = [max(goal.max_pf.values()) for goal in goals]
     order = sorted(range(len(targets)), key=bounds.__getitem__)
     results, calls = [], 0
-    # The strictest comes first: its runs reach furthest into the tails, and serve the others.
+    # The strictest comes first: its probes reach furthest, so they serve all the others.
     for row in order:
         arguments["max_pf"] = targets[row]
-        spent = calls if store is None and max_calls else 0
-        arguments["max_calls"] = max_calls and max_calls - spent
-        results.append(result := solve(spent=spent, **arguments))
+        results.append(result := optimize(**arguments))
         arguments["start"] = result.design or start
         # A store holds the earlier runs already, and counts them against the budget.
         calls = result.calls + (calls if store is None else 0)
         if store is None:
             arguments["data"] = result.runs if len(result.runs["error"]) else None
+            arguments["max_calls"] = max_calls and max_calls - calls
     return TradeOff([bounds[row] for row in reversed(order)], results[::-1], calls)

@@ -9,8 +9,9 @@ from scipy import stats
 
 from tvbo.results import lifetime
 from tvbo.results.fields import ResultFields
-from tvbo.results.plots import Z95, LeaveOneOut, Limits, standardized_errors
+from tvbo.results.plots import LeaveOneOut, Limits, standardized_errors
 
+_Z95 = 1.96
 # A surrogate is doubted if fewer runs than this share lie in their band, and by more than chance.
 _LEAST_COVERAGE, _CHANCE = 0.8, 0.01
 
@@ -49,7 +50,7 @@ class Target:
 def surrogate_checks(leave_one_out: LeaveOneOut) -> list[Check]:
     errors = {mode: np.abs(standardized_errors(runs)) for mode, runs in leave_one_out.items()}
     return [
-        Check(mode, len(z), int(np.sum(z <= Z95)), float(z.max(initial=0)))
+        Check(mode, len(z), int(np.sum(z <= _Z95)), float(z.max(initial=0)))
         for mode, z in errors.items()
     ]
 

@@ -24,7 +24,7 @@ from tvbo.tensors import tensor
 _BELOW_ZERO = 1e-3  # of a usual margin: above a surrogate's rounding, and below the tolerance
 
 
-def observations_of(
+def digest(
     ledger: Ledger, task: Task, errors_are_failures: bool, pool_numbers: bool
 ) -> Observations:
     arguments = task.problem.columns.names
