@@ -101,6 +101,22 @@ def test_a_design_with_a_seed():
     assert result.converged and result.design["limit"] == pytest.approx(best, abs=0.3)
 
 
+def test_a_cheaper_design_beyond_a_step_in_the_cost_is_found():
+    """Short of the step the least total is 2.14, at a limit of 1.66. Just past it, it is 1.01."""
+    problem = tvbo.Problem(noisy, INPUTS, design={"limit": (0, 4)})
+    result = tvbo.optimize(
+        problem, lambda limit: limit - 2 * (limit > 3), failure_cost=10, seed=0, tolerance=0.5
+    )
+    assert result.converged and 3 < result.design["limit"] < 3.05
+
+
+def test_the_last_runs_of_the_budget_may_converge(solved):
+    problem = tvbo.Problem(lambda load, seed: noisy(load, seed, 1.8), INPUTS)
+    budget = solved[0].calls - 1
+    result = tvbo.failure_probability(problem, seed=0, tolerance=0.4, max_calls=budget)
+    assert result.converged and result.calls == budget
+
+
 def test_scatter_without_a_seed_gets_a_warning():
     random = np.random.default_rng(0)
     problem = tvbo.Problem(lambda load: noisy(load, random), {"load": stats.norm()})

@@ -88,6 +88,13 @@ def unmet_bound(goal: Goal, pf: np.ndarray, tolerance: float) -> str | None:
     )
 
 
+def unmet_hazard(ratio: float, tolerance: float) -> str | None:
+    """`ratio` is that of the worst period's hazard to its bound."""
+    if ratio <= 1 + tolerance:
+        return None
+    return f"no design meets max_hazard: the safest one found is {ratio:.3g} times over it"
+
+
 def _discounted(result: Result, goal: Goal) -> np.ndarray:
     """The system's discounted probability on a result's curve, and its lower and upper end."""
     found = np.array([result.pf, *result.interval]) * discount_on(result, goal)

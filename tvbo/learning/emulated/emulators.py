@@ -16,7 +16,7 @@ from torch import Tensor
 
 from tvbo.estimators.integrand import Event
 from tvbo.estimators.limit_state import System
-from tvbo.learning.fitters import on_varying
+from tvbo.learning.fitters import views_of_varying
 from tvbo.learning.observations import Observations
 from tvbo.learning.task import Task
 from tvbo.models.history.network import Roles
@@ -95,10 +95,9 @@ class SeedEmulator(Emulator):
 
     def _fitted_scatter(self, event: Event) -> ScatterRegression:
         space = self.task.space
-        X, views = space.without_seeds(self.observed.points)[:, space.varying], space.views()
-        return ScatterRegression(
-            X, self.observed_margins(event), views=[on_varying(space, view) for view in views]
-        ).fit()
+        X = space.without_seeds(self.observed.points)[:, space.varying]
+        y = self.observed_margins(event)
+        return ScatterRegression(X, y, views=views_of_varying(space)).fit()
 
 
 class HistoryEmulator(Emulator):

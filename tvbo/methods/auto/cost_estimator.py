@@ -3,10 +3,9 @@
 from tvbo.learning.cost_outputs import CostOutputs
 from tvbo.learning.estimate import Estimator
 from tvbo.learning.goal import Goal
-from tvbo.learning.search.roughness import split_at_steps
 from tvbo.learning.surrogates import Surrogates
 from tvbo.learning.task import Task
-from tvbo.methods.auto.influence import Influence
+from tvbo.methods.auto.influence import cut_at_steps
 from tvbo.methods.auto.local_cost import LocalCost
 from tvbo.problem.inputs.joint import Design
 
@@ -24,13 +23,7 @@ class CostEstimator:
 
     def __init__(self, task: Task, goal: Goal) -> None:
         self.task, self.surrogates = task, Surrogates(task)
-        space, stepwise = goal.space, list[str]()
-        if not goal.outputs:
-            space, stepwise = split_at_steps(space, goal.cost)
-        self._goal, influence = goal.but(space=space), Influence(task, space)
-        plain = [n for n, ends in zip(space.bounds, space.pieces, strict=True) if len(ends) == 1]
-        stepwise += [name for name in influence.stepwise if name in plain]
-        self.fault = _steps_fault(stepwise) if stepwise else None
+        self._goal, influence, self.fault = cut_at_steps(task, goal)
         self._reach, self.evaluations, self.discounts_on_curve = influence.reach, 0, False
         self._outputs: CostOutputs | None = None
 
@@ -67,8 +60,3 @@ class CostEstimator:
         if self._goal.outputs and is_stale:
             self._outputs = CostOutputs(self.task, self._outputs)
             self._goal = self._goal.but(output_model=self._outputs)
-
-
-def _steps_fault(variables: list[str]) -> str:
-    names = " and ".join(map(repr, dict.fromkeys(variables)))
-    return f"a descent cannot follow the steps that {names} causes; use a tvbo.Catalogue"

@@ -16,7 +16,7 @@ import numpy as np
 
 from tvbo.learning.acquiring import Acquisition
 from tvbo.learning.conclusion import conclude
-from tvbo.learning.costing import unmet_bound
+from tvbo.learning.costing import unmet_bound, unmet_hazard
 from tvbo.learning.estimate import FLOOR
 from tvbo.learning.goal import Goal
 from tvbo.learning.search.roughness import shortfall_of_descent
@@ -148,8 +148,7 @@ class _CurveOptimization:
         result, goal, tolerance = self._result(local), local.goal, self._task.tolerance
         pf = [result.pf if event is None else result.pf_by_mode[event] for event in goal.events]
         fault = self._costs.fault or unmet_bound(goal, np.array(pf), tolerance)
-        if not fault and (ratio := local.ratios.get("hazard", 0)) > 1 + tolerance:
-            fault = f"no design meets max_hazard: the safest one found is {ratio:.3g} times over it"
+        fault = fault or unmet_hazard(local.ratios.get("hazard", 0), tolerance)
         if not is_settled:
             fault = "the design did not settle on its curve"
         fault = fault or shortfall_of_descent(goal.space, local.design, local.stall)

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from tvbo.learning.goal import Goal
+from tvbo.learning.search.roughness import split_at_steps
 from tvbo.learning.search.space import DesignSpace
 from tvbo.learning.task import Task
 from tvbo.problem.inputs.joint import Design
@@ -51,3 +53,19 @@ class Influence:
         if (key := tuple(design.values())) not in self._known:
             self._known[key] = self._task.space.points(self._task.latent.values(self._draw, design))
         return self._known[key]
+
+
+def cut_at_steps(task: Task, goal: Goal) -> tuple[Goal, Influence, str | None]:
+    """The goal with its variables cut into pieces where the cost jumps, and their influence.
+
+    Also the reason to give, if some cause steps that no descent can follow.
+    """
+    space, stepwise = goal.space, list[str]()
+    if not goal.outputs:
+        space, stepwise = split_at_steps(space, goal.cost)
+    influence = Influence(task, space)
+    plain = [name for name, ends in zip(space.bounds, space.pieces, strict=True) if len(ends) == 1]
+    stepwise += [name for name in influence.stepwise if name in plain]
+    names = " and ".join(map(repr, dict.fromkeys(stepwise)))
+    fault = f"a descent cannot follow the steps that {names} causes; use a tvbo.Catalogue"
+    return goal.but(space=space), influence, fault if stepwise else None

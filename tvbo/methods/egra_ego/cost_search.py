@@ -83,7 +83,7 @@ class _Landscape:
         self._goal, self._device = goal, X.device
         self.best = int(np.lexsort([totals, misses.clip(min=0)])[0])
         self._any_allowed = misses[self.best] <= 0
-        self._shift = 0.0 if totals.min() > 0 else goal.cost_range - totals.min()
+        self._shift = 0.0 if totals.min() > 0 else (goal.cost_range or 1.0) - totals.min()
         self._log_costs = np.log(totals + self._shift)
         # Costs far from the best would set the model's variance, and hide the optimum.
         y = _KNEE * np.arcsinh((self._log_costs - self._log_costs[self.best]) / _KNEE)

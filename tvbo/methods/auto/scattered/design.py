@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from tvbo.learning.costing import unmet_bound
+from tvbo.learning.costing import unmet_bound, unmet_hazard
 from tvbo.learning.emulated.emulators import emulator_of
 from tvbo.learning.goal import Goal
+from tvbo.learning.search.roughness import shortfall_of_descent
 from tvbo.learning.task import Learning, Task, finish_pending
+from tvbo.methods.auto.influence import cut_at_steps
 from tvbo.methods.auto.scattered.local_problem import LocalProblem
 from tvbo.methods.auto.scattered.probability import HARD_TO_SAMPLE, is_tested, progress_of
 from tvbo.methods.auto.scattered.runs import enrich
@@ -19,12 +21,14 @@ _NEGLIGIBLE = 0.1  # of the tolerance: an event with so small an error needs no 
 
 
 class Descent:
-    """Attributes: `local`, the problem at the best design so far."""
+    """Attributes: `local`, the problem at the best design so far; and why the last move may have
+    ended short, as `stall`."""
 
     def __init__(self, task: Task, goal: Goal) -> None:
         self._task, self._goal = task, goal
         self._radius, self._last_move = _WIDEST_STEP, np.zeros(len(task.design))
         self.local = LocalProblem(emulator_of(task, None), goal, task.design, None)
+        self.stall = ""
 
     def advance(self) -> bool:
         """Refit and descend. Tells whether the design has stayed where its runs are."""
@@ -55,7 +59,7 @@ class Descent:
     def _move(self) -> bool:
         """Tells whether the move was short, and ended within its limits."""
         local, goal = self.local, self._goal
-        design = local.best(self._radius)
+        design, self.stall = local.best(self._radius)
         move = goal.unit(design) - goal.unit(local.design)
         is_short = local.is_near(design) and np.abs(move).max() < 0.9 * self._radius
         # A descent that turns back has overshot.
@@ -67,6 +71,7 @@ class Descent:
 
 
 def learn_design(task: Task, goal: Goal) -> Learning:
+    goal, _, steps_fault = cut_at_steps(task, goal)
     descent, was_settled = Descent(task, goal), False
     while True:
         is_settled, local = descent.advance(), descent.local
@@ -79,16 +84,23 @@ def learn_design(task: Task, goal: Goal) -> Learning:
             if (yield from finish_pending(task, descent.result)):
                 continue
             if descent.polish():
-                return _verdict(task, goal, descent.local)
+                return _verdict(task, descent, steps_fault)
         was_settled = is_settled
         progress = progress_of(local.estimates[None]) | {"cost": local.total}
         yield from enrich(local.own, widths, descent.result, progress)
 
 
-def _verdict(task: Task, goal: Goal, local: LocalProblem) -> Result:
+def _verdict(task: Task, descent: Descent, steps_fault: str | None) -> Result:
+    local, goal = descent.local, descent.local.goal
     result = local.result()
-    against_own = local.pf * goal.targets / local.targets  # so that the hazard's bound counts too
-    fault = result.reason or unmet_bound(goal, against_own, task.tolerance)
+    fault = (
+        result.reason
+        or steps_fault
+        or unmet_bound(goal, local.pf, task.tolerance)
+        # Only the bound on the hazard makes a target tighter than the goal's.
+        or unmet_hazard(float((local.pf / local.targets).max()), task.tolerance)
+        or shortfall_of_descent(goal.space, local.design, descent.stall)
+    )
     pairs = zip(local.own, local.widths, strict=True)
     if any(width and own.sampling_width > task.tolerance for own, width in pairs):
         fault = fault or HARD_TO_SAMPLE

@@ -17,14 +17,15 @@ from tvbo.learning.emulated.emulators import Emulator
 from tvbo.learning.emulated.estimate import EmulatedEstimate
 from tvbo.learning.estimate import FLOOR
 from tvbo.learning.goal import Goal
-from tvbo.learning.search.descent import Objective, descend
+from tvbo.learning.search.descent import Objective
 from tvbo.learning.search.pieces import best_pieces
+from tvbo.learning.search.roughness import descend_past_kinks
 from tvbo.methods.auto.scattered.probability import interval_of, result_of
 from tvbo.problem.inputs.joint import Design
 from tvbo.results.result import Result
 
 _POINTS = 48  # of the likeliest design points, from which β at other designs is found
-_ITERATIONS, _TRIES = 20, 4  # of a descent, and of other entries of the catalogues
+_TRIES = 4  # of other entries of the catalogues
 _NEAR = 0.2  # in log pf: a move that changes the probabilities less stays where the runs are
 _COST_SHARE = 0.2  # of the tolerance: the error that a priced failure may put on the total cost
 
@@ -100,7 +101,8 @@ class LocalProblem:
             estimate.refine()
         self._read_estimates()
 
-    def best(self, radius: float) -> Design:
+    def best(self, radius: float) -> tuple[Design, str]:
+        """The best design within `radius`, and why the descent to it may have ended short."""
         goal, is_bounded = self.goal, self.targets < 1
         least_betas = -special.ndtri(AIM * self.targets[is_bounded])
 
@@ -110,9 +112,19 @@ class LocalProblem:
             costs = np.array([goal.cost(design), self._failure_cost(design, betas)])
             return np.r_[costs / self._scale, least_betas - betas[is_bounded]]
 
+        def own_cost(design: Design) -> float:
+            return goal.cost(design) / self._scale
+
         objective = Objective(goal.space, evaluate, partial(goal.space.slopes, evaluate))
-        settle = partial(descend, objective, radius=radius, iterations=_ITERATIONS)
-        return best_pieces(objective, self.design, settle, _TRIES)
+        stalls: dict[tuple[float, ...], str] = {}
+
+        def settle(start: Design) -> Design:
+            design, stall = descend_past_kinks(objective, own_cost, start, radius)
+            stalls[tuple(design.values())] = stall
+            return design
+
+        best = best_pieces(objective, self.design, settle, _TRIES)
+        return best, stalls.get(tuple(best.values()), "")
 
     def is_near(self, design: Design) -> bool:
         """Whether the probabilities that matter are about the same there."""

@@ -65,11 +65,8 @@ def interval_of(estimate: EmulatedEstimate) -> tuple[float, float]:
     """With the sampling error, and with what runs that crashed may hide."""
     pf, (lower, upper) = estimate.pf, estimate.interval
     below, above = (math.hypot(end - pf, estimate.sampling_width * pf) for end in (lower, upper))
-    hidden = (
-        len(estimate.emulator.observed.failed)
-        / max(_failures(estimate), 1)
-        * _crashes_matter(estimate)
-    )
+    crashed = len(estimate.emulator.observed.failed) * _crashes_matter(estimate)
+    hidden = crashed / max(_failures(estimate), 1)
     return max(pf - below, 0.0), min((pf + above) * (1 + hidden), 1.0)
 
 

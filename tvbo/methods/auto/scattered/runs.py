@@ -58,6 +58,8 @@ def enrich(
     while len(task.observed) < fitted + max(_LEAST_GROWTH, _GROWTH * fitted):
         yield step
         step = replace(step, progress=None)
+        if len(task.observed.asked) >= task.budget and not len(task.observed.pending):
+            return  # the budget's last runs may be enough
 
 
 def _doubt(estimate: EmulatedEstimate) -> Tensor:
