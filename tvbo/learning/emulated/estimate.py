@@ -14,6 +14,7 @@ from tvbo.learning.emulated.emulators import Emulator
 from tvbo.learning.emulated.lives import Lives
 from tvbo.learning.estimate import FLOOR
 from tvbo.learning.life import LifeCurve
+from tvbo.learning.task import Task
 from tvbo.problem.inputs.joint import Design
 from tvbo.tensors import TINY
 
@@ -23,6 +24,16 @@ _MOST_WORK, _WORK_OF_WEIGHTS = 5e7, 60  # of the precise integral: about half a 
 _DRAWS, _WORK_PER_DRAW, _WORK_OF_TERMS = 256, 20_000, 10  # of the scatter's model
 _STAGES = 8  # instants at which the surrogate's error is found
 _ROUGH = 0.25  # a population with a wider sampling error misleads even the choice of runs
+
+
+def emulator_tolerance(task: Task) -> float:
+    """All that sampling leaves of the tolerance. There is no grid to keep a part for."""
+    return (task.tolerance**2 - _sampling_tolerance(task) ** 2) ** 0.5
+
+
+def _sampling_tolerance(task: Task) -> float:
+    """Scattered runs are many, so samples take half their usual part, unless they are paths."""
+    return task.sampling_tolerance / (1 if task.latent.processes else 2)
 
 
 @dataclass(frozen=True)
@@ -108,7 +119,7 @@ class EmulatedEstimate:
 
     def refine(self) -> None:
         """Sample until the sampling error is within the task's tolerance, or too dear."""
-        task, precision = self.task, self.task.sampling_tolerance
+        task, precision = self.task, _sampling_tolerance(self.task)
         most = task.sampling_effort * _MOST_WORK / (task.latent.instants + _WORK_OF_WEIGHTS)
         if self.sampling_width > 3 * precision:
             self._improve_sampler()

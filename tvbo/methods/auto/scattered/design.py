@@ -6,6 +6,7 @@ import numpy as np
 
 from tvbo.learning.costing import unmet_bound, unmet_hazard
 from tvbo.learning.emulated.emulators import emulator_of
+from tvbo.learning.emulated.estimate import emulator_tolerance
 from tvbo.learning.goal import Goal
 from tvbo.learning.search.roughness import shortfall_of_descent
 from tvbo.learning.task import Learning, Task, finish_pending
@@ -79,7 +80,7 @@ def learn_design(task: Task, goal: Goal) -> Learning:
         mattering = [
             e for e, w in zip(local.own, widths, strict=True) if w > _NEGLIGIBLE * task.tolerance
         ]
-        is_known = max(widths) <= task.surrogate_tolerance and all(map(is_tested, mattering))
+        is_known = max(widths) <= emulator_tolerance(task) and all(map(is_tested, mattering))
         if was_settled and is_settled and is_known:
             if (yield from finish_pending(task, descent.result)):
                 continue

@@ -10,7 +10,7 @@ from scipy import stats
 from tvbo.learning.band import updated, with_curve
 from tvbo.learning.conclusion import as_converged
 from tvbo.learning.emulated.emulators import emulator_of
-from tvbo.learning.emulated.estimate import EmulatedEstimate
+from tvbo.learning.emulated.estimate import EmulatedEstimate, emulator_tolerance
 from tvbo.learning.estimate import FLOOR
 from tvbo.learning.task import Learning, Task, finish_pending
 from tvbo.methods.auto.scattered.runs import enrich
@@ -40,7 +40,7 @@ def learn_probability(task: Task) -> Learning:
 
     while True:
         estimate = now()
-        if was_tight and estimate.width <= task.surrogate_tolerance and is_tested(estimate):
+        if was_tight and estimate.width <= emulator_tolerance(task) and is_tested(estimate):
             if (yield from finish_pending(task, so_far)):
                 continue
             return verdict(task, result_of(estimate))
