@@ -40,6 +40,15 @@ def test_a_clipped_zero_is_not_taken_for_the_limit_state():
         assert result.pf == pytest.approx(0.1**4 / 24, rel=0.06)
 
 
+@pytest.mark.filterwarnings("ignore::tvbo.NotConvergedWarning")
+def test_a_jump_in_a_corner_is_found_though_the_margin_is_nowhere_near_zero():
+    inputs = {name: stats.uniform() for name in "abcd"}
+    problem = tvbo.Problem(lambda **x: 9 - s if (s := sum(x.values())) < 3.97 else -1.0, inputs)
+    for seed in range(2):
+        result = tvbo.failure_probability(problem, max_calls=30, seed=seed)
+        assert result.runs["margin"].min() < 0
+
+
 def test_a_design_from_verdicts_alone():
     problem = tvbo.Problem(lambda d, s: d > s, {"s": stats.norm()}, design={"d": (0, 4)})
     result = tvbo.optimize(problem, lambda d: d, max_pf=1e-2, max_calls=60, seed=0)

@@ -49,7 +49,7 @@ def learn_probability(task: Task, acquisition: Acquisition | None) -> Learning:
             )
             continue
         if estimate.interval[1].max() < FLOOR and could_have_missed_failure(task):
-            yield Step(partial(search, task), so_far, estimate.progress())
+            yield Step(partial(search, estimate.fitted), so_far, estimate.progress())
             continue
         if (yield from finish_pending(task, so_far)):
             continue

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 
 from tvbo.learning.initial import points_at, wide_plan
+from tvbo.learning.surrogates import Fitted
 from tvbo.learning.task import Request, Task, requests
 from tvbo.problem import Problem
 from tvbo.problem.arguments import SPREAD
@@ -12,6 +13,7 @@ from tvbo.results.result import Result
 from tvbo.tensors import RandomStream, normal_cdf
 
 _SEARCH, _LONGEST_SEARCH = 15, 60  # runs for each argument, and in all, before "no failure"
+_PERIOD, _FLAT_PERIOD = 6, 2  # one in so many goes to a corner: with a hint, and without
 _CANDIDATES, _DIRECTIONS = 64, 2048
 
 
@@ -23,21 +25,23 @@ def could_have_missed_failure(task: Task) -> bool:
     return isinstance(task.problem, Problem) and tried < most
 
 
-def search(task: Task, count: int) -> list[Request]:
-    """Runs at random. If no run has given a hint, every other one has all inputs at extremes."""
+def search(fitted: Fitted, count: int) -> list[Request]:
+    """Runs at random, and some with all inputs at extremes: a margin may jump before it gets near
+    zero. Those are where it is lowest, or anywhere if no run has given a hint."""
+    task = fitted.task
     if not could_have_missed_failure(task):
         return []
-    points = wide_plan(task, count, task.stream)
-    if _is_flat(task):
-        latent, stream = task.latent, task.stream
-        scores = SPREAD * stream.normal(_CANDIDATES, latent.score_dim).sign()
-        instants = stream.integers(latent.instants, _CANDIDATES)
-        corners = points_at(task, scores, instants, task.design).unique(dim=0)
-        corners = corners[task.observed.worth_running(corners)]
-        corners = corners[stream.uniform(len(corners)).argsort()]
-        turns = (count + 1 - task.observed.count("search") % 2) // 2
-        points = torch.cat([corners[:turns], points])[:count]
-    return requests(points, purpose="search")
+    points, latent, stream = wide_plan(task, count, task.stream), task.latent, task.stream
+    scores = SPREAD * stream.normal(_CANDIDATES, latent.score_dim).sign()
+    instants = stream.integers(latent.instants, _CANDIDATES)
+    corners = points_at(task, scores, instants, task.design).unique(dim=0)
+    corners, is_flat = corners[task.observed.worth_running(corners)], _is_flat(task)
+    corners = corners[
+        (stream.uniform(len(corners)) if is_flat else fitted.margin(corners)).argsort()
+    ]
+    made, period = task.observed.count("search"), _FLAT_PERIOD if is_flat else _PERIOD
+    turns = sum(run % period == 0 for run in range(made, made + count))
+    return requests(torch.cat([corners[:turns], points])[:count], purpose="search")
 
 
 def as_bound(task: Task, result: Result) -> Result:
