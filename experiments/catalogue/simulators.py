@@ -84,7 +84,7 @@ EXPERIMENT = Experiment(
             "Seeds",
             COLUMNS,
             [
-                Row(f"{kind}/{shape}", partial(in_a_storm, kind, shape), 10)
+                Row(f"{kind}/{shape}", partial(in_a_storm, kind, shape), 15)
                 for kind in STORMS
                 for shape in SHAPES
             ],

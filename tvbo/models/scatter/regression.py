@@ -30,8 +30,8 @@ _NODES = (-1.4, -0.2, 0.2, 1.4)  # equally weighted, they stand for a standard n
 # So a run counts for at most so many of normal scatter.
 _SHARPEST = 1.5
 # The terms are never exactly right, and a study tends to stop when its scatter looks small. Without
-# these factors on the errors of the median and of the rest, a quarter of the intervals missed.
-_MISFIT_OF_MEDIAN, _MISFIT_OF_SCATTER = 1.25, 1.1
+# this factor on the posterior's deviations, a quarter of the intervals missed in trials.
+_MISFIT = 1.2
 _MOST_TIES = 0.1  # of the runs: with more at one value, the scatter has no density
 
 
@@ -86,8 +86,7 @@ class ScatterRegression(GaussianModel):
                 variances[i] = max(found[i], (_LEAST_DOUBT * (scale if i < in_median else 1)) ** 2)
             bends = self._shapes.prior_stds[-self._shapes.bends :].square()
             shape_prior[-len(bends) :] = bends.clamp(min=min(found[-1], 1))
-        self._root[: self._sizes[0]] *= _MISFIT_OF_MEDIAN
-        self._root[self._sizes[0] :] *= _MISFIT_OF_SCATTER
+        self._root *= _MISFIT
         self.noise = scale * self._unit
         self._tail = self._shapes.quantile(self._parts(self._mode)[2], _TAIL) / _TAIL
         return self
