@@ -17,7 +17,7 @@ def with_curve(result: Result, curve: LifeCurve, continuous: bool) -> Result:
     """The curve is scaled to end at the result's `pf`, so its band ends at the `interval`."""
     steps, (low, high) = curve.steps.copy(), result.interval
     steps[-1] += TINY
-    shares = steps.cumsum() / steps.cumsum()[-1]
+    shares = (steps.cumsum() / steps.cumsum()[-1]).clip(max=1)  # rounding can leave a step below 0
     pf, resolved = result.pf * shares, result.pf * shares >= min(RESOLVED, result.pf / 1e3)
     surrogate = (curve.surrogate * steps).cumsum() / (steps.cumsum() + TINY)
     # The error of the shares. That of the end, which scales them all, is in the `interval`.

@@ -28,6 +28,8 @@ _MOST_RUNS_FOR_RESTARTS = 100  # past this they are dear, and the likelihood has
 # The most steps of a cold and of a warm fit; one that needs more goes on after the next run.
 # Harmonics double the hyperparameters, and get more.
 _STEPS, _STEPS_OVER_TIME = (16, 5), (30, 15)
+# From so many runs on, and whenever they have grown by this factor, ridges are also tried alone.
+_RUNS_FOR_RIDGES_ALONE, _RIDGES_ALONE_GROWTH = 80, 1.15
 # A fit ends when a step gains less log evidence: a cold one, and a warm one of the best candidate.
 _COLD_GAIN, _WARM_GAIN = 0.2, 0.05
 
@@ -65,6 +67,7 @@ class Selection:
         self.families = Families.of([c.family for c in self.candidates], dim, device, time_column)
         self.theta, self.information = self.families.mean, self.families.precision
         self.ranked, self.warp, self.runs, self._restart_at = [0], Warp(), 0, 0
+        self._ridges_alone_at: float = _RUNS_FOR_RIDGES_ALONE
 
     def update(self, views: Tensor, y: Tensor) -> None:
         """Refit the candidates that stand a chance, on `views × n × d` inputs.
@@ -89,18 +92,20 @@ class Selection:
         if any(old[i].warped for i in due):
             warp, jacobian = best_warp(y, self.process(self.ranked[:1], X, y))
 
-        tried = [*warm, *cold]
+        alone = self._due_for_ridges_alone(runs)
+        tried = [*warm, *cold, *alone]
         batch, chosen = self.families[tried], [old[i] for i in tried]
         # The further behind a candidate is, the less a small gain matters.
         gains = [[_WARM_GAIN + min(old[i].lag / 3, 2.0)] for i in warm]
-        gains += [[_COLD_GAIN]] * len(cold)
+        gains += [[_COLD_GAIN]] * (len(cold) + len(alone))
+        starts = self.theta[warm], self._cold_starts(cold, X[:1], y, warp)
         found = fit(
             X[[candidate.view for candidate in chosen]],
             torch.stack([y, warp(y)])[[int(candidate.warped) for candidate in chosen]],
             batch,
-            torch.cat([self.theta[warm], self._cold_starts(cold, X[:1], y, warp)]),
+            torch.cat([*starts, self._without_axes(alone)]),
             tensor(gains, y.device),
-            cold_steps if cold else warm_steps,
+            cold_steps if cold or alone else warm_steps,
         )
         pairs = zip(found.log_evidence(batch).tolist(), chosen, strict=True)
         evidence = [value + c.odds + jacobian * c.warped for value, c in pairs]
@@ -142,6 +147,24 @@ class Selection:
         correlation, noise = self.families[rows].correlation(theta)
         X = views[[self.candidates[i].view for i in rows]]
         return GaussianProcess(X, y, correlation, noise=noise)
+
+    def _due_for_ridges_alone(self, runs: int) -> list[int]:
+        """The best candidate, now and then, if it has ridges and time is an input."""
+        best = self.ranked[0]
+        if self.families.time_column is None or not self.candidates[best].family.ridges:
+            return []
+        if runs < self._ridges_alone_at:
+            return []
+        self._ridges_alone_at = _RIDGES_ALONE_GROWTH * runs
+        return [best]
+
+    def _without_axes(self, rows: list[int]) -> Tensor:
+        """Their theta with the axes and the trend switched off. A peak whose instant moves with
+        the inputs has its best fit there, and steps from elsewhere seldom reach it."""
+        starts, dim = self.theta[rows], self.families.sizes[0]
+        _, low, high, *_ = self.families.table[rows].unbind(1)
+        starts[:, :dim], starts[:, dim : dim + 2] = high[:, :dim] - 1, low[:, dim : dim + 2] + 1
+        return starts
 
     def _cold_starts(self, rows: Sequence[int], X: Tensor, y: Tensor, warp: Warp) -> Tensor:
         dim, starts, ridges = X.shape[2], self.families.mean[list(rows)], {}
