@@ -213,3 +213,17 @@ def test_a_warm_fit_leaves_the_earlier_model_as_it_was(model):
     KrigingEnsemble(more, more.sum(1).cos()).fit(start=model)
     assert_close(model.predict(TEST), before)
     assert_close(pickle.loads(pickle.dumps(model)).predict(TEST), before)
+
+
+def test_drawn_members_do_not_blur_a_narrow_oblique_peak():
+    generator = torch.Generator().manual_seed(0)
+    X = torch.rand(720, 4, generator=generator, dtype=torch.float64) * 2 - 1
+    X[100:, 3] = X[100:, :3] @ X.new_tensor([0.1, -0.2, 0.05]) + 0.03 * X[100:, 3]
+    y = (1e-4 + (X[:, 3] - X[:, :3] @ X.new_tensor([0.1, -0.2, 0.05])).square()).log() + X[:, 0]
+    model = None
+    for runs in (60, 100, 220):
+        model = KrigingEnsemble(X[:runs], y[:runs], time_column=3).fit(model)
+    mean, variance = model.predict(X[220:])
+    errors = (mean - y[220:]).abs()
+    assert errors.median() < 0.01 * y.std()
+    assert (errors < 2 * variance.sqrt()).double().mean() > 0.9

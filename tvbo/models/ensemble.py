@@ -86,7 +86,10 @@ class KrigingEnsemble(GaussianModel):
             copy.copy(earlier.selection) if earlier else Selection(views.shape[2], *self._kind)
         )
         selection.update(views, self.train_targets)
-        self._members = _Members(self, self._views, selection, *selection.sample(self._size))
+        rows, theta = selection.sample(self._size)
+        if runs > _MANY_RUNS:
+            theta = selection.pulled_back(rows, theta, views, self.train_targets)
+        self._members = _Members(self, self._views, selection, rows, theta)
         return self
 
     @property

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from tvbo.models.families import Families, Family, ridge_unit
-from tvbo.models.fitting import fit, fitting_rows
+from tvbo.models.fitting import evaluate, fit, fitting_rows
 from tvbo.models.process import GaussianProcess
 from tvbo.models.warping import Warp, best_warp
 from tvbo.tensors import TINY, RandomStream, tensor
@@ -138,6 +138,19 @@ class Selection:
         steps = torch.linalg.solve_triangular(root, normals, upper=True)[..., 0]
         steps = steps.masked_fill(failed[:, None] != 0, 0).nan_to_num(0.0)
         return rows, self.families[rows].clamp(self.theta[rows] + steps)
+
+    def pulled_back(self, rows: list[int], theta: Tensor, views: Tensor, y: Tensor) -> Tensor:
+        """Drawn theta, each moved towards its fit until it is as likely as a typical draw.
+
+        Many runs can leave a narrow, curved valley of likely theta, which a normal draw leaves.
+        """
+        used, fitted = fitting_rows(y), self.theta[rows]
+        X, y = views[[self.candidates[i].view for i in rows]][:, used], self.warp(y)[used]
+        y, families = (y / y.abs().max().clamp(min=TINY)).expand(len(rows), -1), self.families[rows]
+        rise = evaluate(X, y, families, theta).loss - evaluate(X, y, families, fitted).loss
+        typical = (theta != fitted).sum(1, keepdim=True) / 2
+        shares = (typical / rise.maximum(typical)).sqrt().nan_to_num(0.0)
+        return torch.lerp(fitted, theta, shares)
 
     def process(
         self, rows: Sequence[int], views: Tensor, y: Tensor, theta: Tensor | None = None
