@@ -116,9 +116,8 @@ class KrigingEnsemble(GaussianModel):
     def cross_validation(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each run on the scale of the posterior; and its mean and variance, given the others."""
         process = self.members.process
-        precisions = process.whitener.square().sum(-2)
-        means = process.y - process.weights[:, 0] / precisions
-        return process.y.flatten(), *self._mixed(means, process.variance / precisions)
+        errors, variances = process.left_out()
+        return process.y.flatten(), *self._mixed(process.y - errors, variances)
 
     @property
     def noise(self) -> float:  # type: ignore[override]
@@ -183,9 +182,8 @@ class _Members:
     @cached_property
     def left_out(self) -> tuple[Tensor, Tensor]:
         """The best member's error at each run, were that run left out; and its variance."""
-        process = self.process
-        precisions = process.whitener[0].square().sum(0)
-        return process.weights[0, 0] / precisions, process.variance[0] / precisions
+        errors, variances = self.process.left_out()
+        return errors[0], variances[0]
 
     def view(self, X: Tensor) -> Tensor:
         return _stacked(self._own_views, X)

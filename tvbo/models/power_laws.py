@@ -82,12 +82,12 @@ class PowerLawKriging(GaussianModel):
     @property
     def leave_one_out(self) -> float:
         """The sum of each run's log density, given the other runs."""
-        errors, variances = self.laws.left_out()
+        errors, variances = self.laws.process.left_out()
         return float((errors.square() / variances + (2 * math.pi * variances).log()).sum() / -2)
 
     def cross_validation(self) -> tuple[Tensor, Tensor, Tensor]:
         """Each run's value; and its mean and variance, given the others."""
-        errors, variances = self.laws.left_out()
+        errors, variances = self.laws.process.left_out()
         return self.train_targets, self.train_targets - errors, variances * self._widening
 
     def observation_variance(self, X: Tensor) -> Tensor:
@@ -171,11 +171,6 @@ class _Laws:
         features, offset = self.features(X)
         mean, variance = self.process.moments(features)
         return mean + offset, variance
-
-    def left_out(self) -> tuple[Tensor, Tensor]:
-        """The error at each run, were that run left out; and its variance."""
-        precisions = self.process.whitener.square().sum(0)
-        return self.process.weights[0] / precisions, self.process.variance / precisions
 
     def _linearized(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Near theta, the sum of the laws is offset + slopes · theta."""

@@ -137,6 +137,11 @@ class GaussianProcess:
             return mean, mean
         return mean, self._variance_left(X, terms, torch.cat(explained, 1))
 
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """The error at each run, were that run left out; and its variance."""
+        precisions = self.whitener.square().sum(-2)
+        return self.weights[..., 0, :] / precisions, self.variance / precisions
+
     def extended(self, X: Tensor, noise: Tensor) -> Factor | None:
         """The factor with these runs added, at a quadratic cost. None if it needs more nugget."""
         known = self.correlation(X, self.X) @ self.whitener.T
